@@ -1,0 +1,166 @@
+"""Guards for code that raises, answers wrongly, hangs or is killed."""
+
+__version__ = "0.1.0"
+
+TYPE_CHECKING = False  # spares `import ftguard` the import of typing
+
+if TYPE_CHECKING:
+    from ftguard._core.guard import stats
+    from ftguard._core.registry import register_resource, register_type
+    from ftguard._core.transaction import transaction
+    from ftguard._workers.shared_logging import shared_logging
+    from ftguard.control._critical import Critical
+    from ftguard.control._ecc import EccBuffer
+    from ftguard.control._loop import ControlLoop
+    from ftguard.control._self_test import self_test
+    from ftguard.durable._checkpoint import checkpointed, checkpoints, save_checkpoint
+    from ftguard.durable._idempotent import idempotent_section
+    from ftguard.durable._journal import Journal
+    from ftguard.errors import (
+        CorruptState,
+        DetectedError,
+        FtguardError,
+        GaveUp,
+        InDoubt,
+        InProgress,
+        KeyConflict,
+        NoConsensus,
+        RecoveryFailed,
+        Rejected,
+        RemoteError,
+        ReplayDiverged,
+        RollbackWarning,
+        SequenceError,
+        StoreError,
+        Unreasonable,
+        WatchdogTimeout,
+        WorkerDied,
+    )
+    from ftguard.events import Event, Stats, subscribe
+    from ftguard.monitors._reasonable import reasonable
+    from ftguard.monitors._sequence import SequenceGuard
+    from ftguard.monitors._supervisor import heartbeat, supervised
+    from ftguard.monitors._watchdog import watchdog
+    from ftguard.redundancy._lockout import Lockout
+    from ftguard.redundancy._n_version import n_version
+    from ftguard.redundancy._recovery import recovery_block
+    from ftguard.redundancy._redundant import redundant
+    from ftguard.redundancy._retry import attempts, retry
+    from ftguard.redundancy._voters import at_least, majority, mean, median, plurality, unanimous
+else:
+    # Each name loads on first use, so a program pays only for the guards it has.
+    _HOMES = {
+        "_core.guard": ("stats",),
+        "_core.registry": ("register_resource", "register_type"),
+        "_core.transaction": ("transaction",),
+        "_workers.shared_logging": ("shared_logging",),
+        "control._critical": ("Critical",),
+        "control._ecc": ("EccBuffer",),
+        "control._loop": ("ControlLoop",),
+        "control._self_test": ("self_test",),
+        "durable._checkpoint": ("checkpointed", "checkpoints", "save_checkpoint"),
+        "durable._idempotent": ("idempotent_section",),
+        "durable._journal": ("Journal",),
+        "errors": (
+            "CorruptState",
+            "DetectedError",
+            "FtguardError",
+            "GaveUp",
+            "InDoubt",
+            "InProgress",
+            "KeyConflict",
+            "NoConsensus",
+            "RecoveryFailed",
+            "Rejected",
+            "RemoteError",
+            "ReplayDiverged",
+            "RollbackWarning",
+            "SequenceError",
+            "StoreError",
+            "Unreasonable",
+            "WatchdogTimeout",
+            "WorkerDied",
+        ),
+        "events": ("Event", "Stats", "subscribe"),
+        "monitors._reasonable": ("reasonable",),
+        "monitors._sequence": ("SequenceGuard",),
+        "monitors._supervisor": ("heartbeat", "supervised"),
+        "monitors._watchdog": ("watchdog",),
+        "redundancy._lockout": ("Lockout",),
+        "redundancy._n_version": ("n_version",),
+        "redundancy._recovery": ("recovery_block",),
+        "redundancy._redundant": ("redundant",),
+        "redundancy._retry": ("attempts", "retry"),
+        "redundancy._voters": ("at_least", "majority", "mean", "median", "plurality", "unanimous"),
+    }
+    _PACKAGES = ("control", "durable", "errors", "events", "faults", "reliability", "testing")
+
+    def __getattr__(name):
+        from importlib import import_module
+
+        if name in _PACKAGES:
+            return import_module(f"ftguard.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                value = globals()[name] = getattr(import_module(f"ftguard.{home}"), name)
+                return value
+        raise AttributeError(f"module 'ftguard' has no attribute {name!r}")
+
+    def __dir__():
+        return [*__all__, "__version__"]
+
+
+__all__ = [
+    "ControlLoop",
+    "CorruptState",
+    "Critical",
+    "DetectedError",
+    "EccBuffer",
+    "Event",
+    "FtguardError",
+    "GaveUp",
+    "InDoubt",
+    "InProgress",
+    "Journal",
+    "KeyConflict",
+    "Lockout",
+    "NoConsensus",
+    "RecoveryFailed",
+    "Rejected",
+    "RemoteError",
+    "ReplayDiverged",
+    "RollbackWarning",
+    "SequenceError",
+    "SequenceGuard",
+    "Stats",
+    "StoreError",
+    "Unreasonable",
+    "WatchdogTimeout",
+    "WorkerDied",
+    "at_least",
+    "attempts",
+    "checkpointed",
+    "checkpoints",
+    "heartbeat",
+    "idempotent_section",
+    "majority",
+    "mean",
+    "median",
+    "n_version",
+    "plurality",
+    "reasonable",
+    "recovery_block",
+    "redundant",
+    "register_resource",
+    "register_type",
+    "retry",
+    "save_checkpoint",
+    "self_test",
+    "shared_logging",
+    "stats",
+    "subscribe",
+    "supervised",
+    "transaction",
+    "unanimous",
+    "watchdog",
+]

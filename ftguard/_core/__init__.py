@@ -1,0 +1,1 @@
+"""What every guard is built from: wrapping, drivers, snapshots, the clock."""

@@ -1,0 +1,125 @@
+"""What guards report: one `Event` for each fault, to listeners and to the `ftguard` logger."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+__all__ = ["Event", "EventKind", "Stats", "Subscription", "subscribe"]
+
+EventKind = Literal[
+    "fallback",  # an alternate failed, and the next one takes over
+    "retry",  # an attempt failed, and the same code runs again
+    "dissent",  # a version was outvoted, or lost its vote
+    "disagreement",  # two runs of the same code differ
+    "locked_out",
+    "reinstated",
+    "timeout",
+    "restart",
+    "repaired",  # redundant data was damaged, and is whole again
+    "unreasonable",
+    "sequence_error",
+    "recovery",  # a computation block took one of its recovery cases
+    "overrun",
+    "resumed",  # work goes on from what a store holds
+    "damaged",  # a stored record failed its checksum
+    "duplicate",  # a repeated call got the recorded result
+    "in_doubt",
+    "gave_up",  # the guard could not mask the fault, and raises
+]
+
+_ROUTINE = frozenset({"reinstated", "resumed", "duplicate"})
+_log = logging.getLogger("ftguard")
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """One thing that a guard did. It never holds an argument, a result or an error's message."""
+
+    kind: EventKind
+    guard: str
+    technique: str
+    time: float
+    version: str | None = None
+    attempt: int | None = None
+    error: str | None = None
+    detail: Mapping[str, str | float | None] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        facts = {"version": self.version, "attempt": self.attempt, "error": self.error}
+        shown = [f"{k}={v}" for k, v in {**facts, **self.detail}.items() if v is not None]
+        summary = f"{self.guard}: {self.technique} {self.kind}"
+        return f"{summary} ({', '.join(shown)})" if shown else summary
+
+
+@dataclass(frozen=True, slots=True)
+class Stats:
+    """How often a guard was called in this process, and its events by kind."""
+
+    calls: int
+    events: Counter[str]
+
+
+class Subscription:
+    """A listener's place. Call it, or leave its `with` block, to unsubscribe."""
+
+    def __init__(self, listener: Callable[[Event], object]) -> None:
+        self._listener = listener
+
+    def __call__(self) -> None:
+        _subscriptions.pop(self, None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self()
+
+
+# Changed and copied in single operations, so there is no lock for a fork to catch held.
+_subscriptions: dict[Subscription, None] = {}
+_publishing = threading.local()
+
+
+def subscribe(listener: Callable[[Event], object]) -> Subscription:
+    """Call `listener` with every guard's events, in the thread where each happens."""
+    from inspect import iscoroutinefunction
+
+    if not callable(listener) or iscoroutinefunction(listener):
+        raise TypeError("subscribe() takes a plain function of one event, such as events.append")
+    subscription = Subscription(listener)
+    _subscriptions[subscription] = None
+    return subscription
+
+
+def _publish(event: Event) -> None:
+    level = logging.INFO if event.kind in _ROUTINE else logging.WARNING
+    try:  # noqa: SIM105
+        _log.log(level, "%s", event, extra={"ftguard_event": event})
+    except Exception:
+        pass  # a broken log handler must not stop a recovery
+    _notify(event)
+
+
+def _notify(event: Event) -> None:
+    # A listener that is itself guarded would otherwise hear of its own faults without end.
+    if getattr(_publishing, "active", False):
+        return
+    try:
+        _publishing.active = True
+        for subscription in tuple(_subscriptions):
+            try:
+                subscription._listener(event)
+            except Exception as error:
+                # Its context may be the masked exception, whose message can hold arguments.
+                _log.error(
+                    "the listener %s raised %s",
+                    getattr(subscription._listener, "__qualname__", "of events"),
+                    type(error).__name__,
+                )
+    finally:
+        _publishing.active = False

@@ -1,0 +1,1 @@
+"""Guards that watch code as it runs. Import them from `ftguard`."""

@@ -1,0 +1,1 @@
+"""Guards that run code more than once. Import them from `ftguard`."""

@@ -1,0 +1,34 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+# One thread each: the tests already fill the cores, and fork is safer without idle pools.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the full-length tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("long")])
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
+@pytest.fixture(autouse=True)
+def private_default_store(tmp_path_factory, monkeypatch, request):
+    folder = tmp_path_factory.getbasetemp() / "stores" / str(id(request.node))
+    monkeypatch.setenv("FTGUARD_STORE", str(folder / "store.db"))
+    monkeypatch.delenv("FTGUARD_SECRET", raising=False)
