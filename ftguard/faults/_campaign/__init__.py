@@ -1,0 +1,1 @@
+"""Campaigns: many runs of one call, each with an upset at one executed line."""
