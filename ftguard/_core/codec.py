@@ -1,0 +1,131 @@
+"""Objects to bytes and back. Stores keep both parts, so the format is permanent.
+
+"pickle": a protocol 5 pickle.
+"dill":   six bytes, then a protocol 5 dill pickle. The bytes are the writer's Python major and
+          minor version and its bytecode magic number, which is zeros if no bytecode follows.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import sys
+import types
+from functools import cache
+from importlib import import_module
+from importlib.util import MAGIC_NUMBER
+from typing import Any
+
+_PROTOCOL = 5
+_VERSION = bytes(sys.version_info[:2])
+_NO_BYTECODE = bytes(4)
+_HEADER_SIZE = 6
+
+
+class Unencodable(TypeError):
+    """The object cannot be turned into bytes."""
+
+
+class Undecodable(ValueError):
+    """The bytes cannot be turned into an object here."""
+
+
+def encode(obj: object) -> tuple[str, bytes]:
+    """The name of the codec that could take `obj`, and its payload."""
+    try:
+        return "pickle", pickle.dumps(obj, _PROTOCOL)
+    except MemoryError:
+        raise
+    except Exception:
+        pass
+    buffer = io.BytesIO()
+    pickler = _dill_pickler()(buffer, _PROTOCOL, byref=False, recurse=False)
+    try:
+        pickler.dump(obj)
+    except (MemoryError, Unencodable):
+        raise
+    except Exception as error:
+        raise Unencodable(
+            f"this {type(obj).__qualname__} cannot be saved ({error}); keep generators, "
+            "connections and other live objects out of it"
+        ) from error
+    magic = MAGIC_NUMBER if pickler.wrote_bytecode else _NO_BYTECODE
+    return "dill", _VERSION + magic + buffer.getvalue()
+
+
+def decode(codec: str, payload: bytes) -> Any:
+    if codec == "pickle":
+        loads = pickle.loads
+    elif codec == "dill":
+        _check_header(payload)
+        loads, payload = _dill_loads, payload[_HEADER_SIZE:]  # type: ignore[assignment]
+    else:
+        raise Undecodable(f"the codec {codec!r} is unknown; upgrade ftguard to read this data")
+    try:
+        return loads(payload)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise Undecodable(
+            f"saved data cannot be loaded ({type(error).__name__}: {error}); the classes and "
+            "functions in it must still be importable under the names they had"
+        ) from error
+
+
+def refuse_handle(obj: object) -> None:
+    """Loading dill's copy of a file that is open for writing would truncate the file."""
+    if issubclass(type(obj), io.IOBase) and not isinstance(obj, io.BytesIO | io.StringIO):
+        raise Unencodable(
+            f"an open file ({type(obj).__qualname__}) cannot be copied; "
+            "use its path, and open it where it is needed"
+        )
+
+
+def lookup(module: object, qualname: str) -> Any:
+    """What a dotted name means in `module`, or None."""
+    for part in qualname.split("."):
+        module = getattr(module, part, None)
+    return module
+
+
+def _check_header(payload: bytes) -> None:
+    if len(payload) < _HEADER_SIZE:
+        raise Undecodable("saved data is cut short")
+    # Another version's bytecode does not raise: it crashes the interpreter.
+    if payload[2:_HEADER_SIZE] not in (_NO_BYTECODE, MAGIC_NUMBER):
+        raise Undecodable(
+            f"saved data holds a lambda or a local function from Python {payload[0]}.{payload[1]}, "
+            f"whose bytecode Python {_VERSION[0]}.{_VERSION[1]} cannot run; load it with the "
+            "Python that saved it, and save module-level functions instead"
+        )
+
+
+def _dill_loads(payload: bytes) -> Any:
+    import dill
+
+    return dill.loads(payload, ignore=True)  # or it re-classes the result by its class's name
+
+
+@cache
+def _dill_pickler() -> Any:
+    import dill
+
+    class Pickler(dill.Pickler):  # type: ignore[misc]
+        wrote_bytecode = False
+
+        def reducer_override(self, obj: Any) -> Any:
+            kind = type(obj)
+            refuse_handle(obj)
+            if kind is types.CodeType:
+                self.wrote_bytecode = True
+            elif kind is types.ModuleType and sys.modules.get(obj.__name__) is obj:
+                return import_module, (obj.__name__,)  # dill would overwrite the module's globals
+            elif kind is types.FunctionType or issubclass(kind, type):
+                # By name where there is one: a copy of a `__main__` class fails isinstance.
+                # dill's own `byref` would also refuse local classes, which have no such name.
+                name = obj.__qualname__
+                if lookup(sys.modules.get(obj.__module__), name) is obj:
+                    return name
+            return NotImplemented
+
+    return Pickler

@@ -1,0 +1,1 @@
+"""Killable worker processes: `worker.Worker` is one, and `pool` shares several."""

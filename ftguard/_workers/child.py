@@ -1,0 +1,153 @@
+"""The life of a worker process."""
+
+from __future__ import annotations
+
+import faulthandler
+import os
+import pickle
+import signal
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any
+
+from ftguard._workers import failures, protocol, relay, shipping, surroundings
+
+
+def serve(pipe: int, lifeline: int, last_words: int) -> None:
+    """Answer calls until the parent closes the pipe."""
+    _die_with_parent(lifeline)
+    for fd in (pipe, lifeline, last_words):
+        os.set_inheritable(fd, False)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    signal.signal(protocol.DUMP_SIGNAL, signal.SIG_DFL)
+    faulthandler.enable(last_words)
+    faulthandler.register(protocol.DUMP_SIGNAL, last_words, chain=True)
+    os.register_at_fork(after_in_child=partial(_leave_to_worker, [pipe, last_words]))
+    with suppress(AttributeError, OSError, ValueError):  # so that a kill loses no printed line
+        sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    relay.connect(pipe)
+    inbox, server = protocol.Inbox(), _Server()
+    with suppress(ConnectionError):
+        while data := os.read(pipe, 1 << 16):
+            inbox.feed(data)
+            if message := inbox.take():
+                relay.send(*server.answer(message.payload))
+                del message
+    relay.disconnect()
+
+
+def flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        try:  # noqa: SIM105
+            stream.flush()
+        except (AttributeError, OSError, ValueError, RuntimeError):
+            pass
+
+
+class _Server:
+    def __init__(self) -> None:
+        self._surroundings = surroundings.frozen(surroundings.current())
+        self._pid = os.getpid()
+
+    def answer(self, request: bytes) -> tuple[int, bytes]:
+        changed, setups, call, memory = pickle.loads(request)
+        self._surroundings = changed or self._surroundings
+        failure = protocol.UNLOADABLE
+        shipping.forget_copies()
+        try:
+            surroundings.adopt(self._surroundings)
+            with ExitStack() as stack:
+                for channel, setup in enumerate(setups, 1):
+                    tell = partial(relay.tell_parent, channel=channel)
+                    stack.enter_context(self._load(setup)(tell))
+                function, args, kwargs = self._load(call)
+                if memory is not None:
+                    stack.enter_context(_memory_cap(memory))
+                failure = protocol.RAISED
+                relay.send(protocol.STARTED)
+                result = _run(function, args, kwargs)
+            return protocol.RETURNED, _dump_result(result)
+        except BaseException as error:
+            return failure, pickle.dumps(failures.pack(error))
+        finally:
+            flush_output()
+            if os.getpid() != self._pid:  # the function forked, and both sides returned
+                os._exit(0)
+
+    def _load(self, payload: bytes) -> Any:
+        modules, listeners = len(sys.modules), relay.listeners()
+        loaded = shipping.load_call(payload)
+        if len(sys.modules) != modules:
+            # The parent made the same imports, so it has the handlers and listeners they added.
+            relay.drop_outlets(keep=listeners)
+            surroundings.adopt_logs(self._surroundings.logs)
+        return loaded
+
+
+def _run(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    result = function(*args, **kwargs)
+    if isinstance(result, types.CoroutineType):
+        import asyncio
+
+        return asyncio.run(result)
+    return result
+
+
+def _dump_result(result: object) -> bytes:
+    try:
+        return shipping.dumps(result, to_parent=True)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise TypeError(
+            f"the call ran, but its result, a {type(result).__qualname__}, cannot leave the worker "
+            f"process ({error}); return data that can be pickled"
+        ) from error
+
+
+@contextmanager
+def _memory_cap(allowance: int) -> Iterator[None]:
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    with suppress(OSError), open("/proc/self/statm") as sizes:
+        allowance += int(sizes.read().split()[0]) * resource.getpagesize()
+    if before[0] != resource.RLIM_INFINITY:
+        allowance = min(allowance, before[0])
+    resource.setrlimit(resource.RLIMIT_AS, (allowance, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def _die_with_parent(lifeline: int) -> None:
+    """Only the parent holds this pipe's other end. When that closes, our process group dies."""
+    import fcntl
+
+    def watch() -> None:
+        os.read(lifeline, 1)
+        os.killpg(0, signal.SIGKILL)
+
+    if hasattr(fcntl, "F_SETSIG"):  # the kernel does it, so it needs no GIL
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC | os.O_NONBLOCK)
+        with suppress(BlockingIOError):
+            watch()  # it may have closed already
+    else:
+        threading.Thread(target=watch, name="ftguard-lifeline", daemon=True).start()
+
+
+def _leave_to_worker(fds: list[int]) -> None:
+    """In a worker's own forks: writing here would garble its messages, and hide its death."""
+    if fds:
+        relay.disconnect()
+        faulthandler.disable()
+        faulthandler.unregister(protocol.DUMP_SIGNAL)
+    while fds:
+        os.close(fds.pop())

@@ -1,0 +1,67 @@
+"""The errors for a missed deadline and a dead worker, with where the code was."""
+
+from __future__ import annotations
+
+import os
+import re
+import signal
+import traceback
+from collections.abc import Iterable
+
+from ftguard.errors import WatchdogTimeout, WorkerDied
+
+Place = tuple[str, int, str]  # a file, a line and a function
+
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def timed_out(
+    guard: str | None, limit: float, elapsed: float, stack: Iterable[Place], what: str = "result"
+) -> WatchdogTimeout:
+    where, last = _described(stack)
+    return WatchdogTimeout(
+        f"no {what} within the limit of {limit:g} s (ended after {elapsed:.3f} s{last}); "
+        "see .where for the stack, and raise the limit if the work needs longer",
+        guard=guard,
+        limit=limit,
+        elapsed=elapsed,
+        where=where,
+    )
+
+
+def died(guard: str | None, returncode: int | None, stack: Iterable[Place]) -> WorkerDied:
+    where, last = _described(stack)
+    number: int | None = None
+    advice = "look for os._exit() or a C library that calls exit(), and read its stderr"
+    if returncode is None:
+        how = "ended"
+    elif returncode >= 0:
+        how = f"exited with code {returncode}"
+    else:
+        number = next((known for known in signal.Signals if known == -returncode), -returncode)
+        how, returncode = f"was killed by {getattr(number, 'name', f'signal {number}')}", None
+        advice = "see .where for the stack" if where else "find out who sent it"
+        if number == signal.SIGKILL:
+            advice = "the kernel does this when memory runs out, so check its log"
+    return WorkerDied(
+        f"the worker process {how}{last}; {advice}",
+        guard=guard,
+        signal=number,
+        exitcode=returncode,
+        where=where,
+    )
+
+
+def parse_dump(text: str) -> list[Place]:
+    """The main thread's stack, outermost first, from faulthandler's dump of all threads."""
+    main_thread = text.rpartition("(most recent call first):")[2]
+    found = re.findall(r'^  File "(.*)", line (\d+) in (.*)$', main_thread, re.MULTILINE)
+    return [(file, int(line), name) for file, line, name in reversed(found)][1:]  # [0] boots it
+
+
+def _described(stack: Iterable[Place]) -> tuple[str, str]:
+    places = [(*place, None) for place in stack if not place[0].startswith(PACKAGE)]
+    if not places:
+        return "", ""
+    file, line, function, _ = places[-1]
+    return "".join(traceback.format_list(places)), f", in {function} at {file}:{line}"

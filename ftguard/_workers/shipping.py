@@ -1,0 +1,185 @@
+"""Functions and data on their way between a parent and its worker.
+
+What the other side can import goes by name. The rest (`__main__`, lambdas, closures, local
+classes) goes as a copy. A copy that comes home is the original again, so `except` and
+`isinstance` hold.
+"""
+
+from __future__ import annotations
+
+import io
+import marshal
+import pickle
+import sys
+import types
+import weakref
+from functools import cache, lru_cache
+from importlib import import_module
+from typing import Any
+
+from ftguard._core.codec import lookup, refuse_handle
+
+_CACHED_FUNCTION = type(lru_cache(len))
+_MAIN = ("__main__", "__mp_main__")
+
+_originals: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # in a parent
+_copies: dict[int, tuple[Any, int]] = {}  # in a worker: id(copy) -> (copy, id of its original)
+
+
+def dumps(obj: object, *, to_parent: bool = False) -> bytes:
+    try:
+        return _dump(_Pickler, obj, to_parent)
+    except _NeedsCopying:
+        return _dump(_copying_pickler(), obj, to_parent)
+
+
+def loads(payload: bytes) -> Any:
+    return pickle.loads(payload)[0]
+
+
+def loads_own(payload: bytes) -> Any:
+    """`loads` of what this worker made for its parent, to see whether it will load there."""
+    return _OwnUnpickler(io.BytesIO(payload)).load()[0]
+
+
+def load_call(payload: bytes) -> Any:
+    """`loads` in a worker, which also gives the copies their places."""
+    obj, copied = pickle.loads(payload)
+    for copy, original, name_in_main in copied:
+        _copies[id(copy)] = copy, original
+        if name_in_main:  # so that plain pickle, as in a checkpoint, finds it under its name
+            setattr(sys.modules["__main__"], name_in_main, copy)
+    return obj
+
+
+def forget_copies() -> None:
+    _copies.clear()
+
+
+def _dump(pickler_class: Any, obj: object, to_parent: bool) -> bytes:
+    buffer = io.BytesIO()
+    pickler = pickler_class(buffer, 5)
+    pickler.homeward = _copies if to_parent else {}
+    pickler.copied = []
+    pickler.dump((obj, pickler.copied))  # the list has filled up by the time its turn comes
+    return buffer.getvalue()
+
+
+class _OwnUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == (__name__, _original.__name__):
+            return {original: copy for copy, original in _copies.values()}.__getitem__
+        return super().find_class(module, name)
+
+
+class _NeedsCopying(BaseException):
+    pass
+
+
+class _Rules:
+    homeward: dict[int, tuple[Any, int]]
+    copied: list[tuple[Any, int, str | None]]
+
+    def reducer_override(self, obj: Any) -> Any:
+        kind = type(obj)  # not isinstance: a guard claims to be the function that it wraps
+        if id(obj) in self.homeward:
+            return _original, (self.homeward[id(obj)][1],)
+        if kind is types.MethodType:  # by name, it would come back with its guards on
+            return _bind, (obj.__func__, obj.__self__)
+        if kind is types.FunctionType or kind is _CACHED_FUNCTION or issubclass(kind, type):
+            return _by_name(obj) or self.by_copy(obj)
+        if kind is types.CodeType:  # cloudpickle's copy would lose the file's name
+            return marshal.loads, (marshal.dumps(obj),)
+        if kind is types.ModuleType and _importable(obj.__name__):
+            return import_module, (obj.__name__,)
+        if obj is sys.stdout or obj is sys.stderr:
+            return getattr, (sys, "stdout" if obj is sys.stdout else "stderr")
+        refuse_handle(obj)
+        return NotImplemented
+
+    def by_copy(self, obj: Any) -> Any:
+        raise _NeedsCopying
+
+
+class _Pickler(_Rules, pickle.Pickler):
+    pass
+
+
+@cache
+def _copying_pickler() -> type:
+    import cloudpickle
+
+    class CopyingPickler(_Rules, cloudpickle.Pickler):  # type: ignore[misc]
+        def by_copy(self, obj: Any) -> Any:
+            module = sys.modules.get(obj.__module__)
+            if module and module.__name__ != "__main__" and not _importable(obj.__module__):
+                cloudpickle.register_pickle_by_value(module)
+            name = obj.__qualname__
+            in_main = obj.__module__ in _MAIN and getattr(module, name, None) is obj
+            _originals[id(obj)] = obj
+            self.copied.append((obj, id(obj), name if in_main else None))
+            if type(obj) is _CACHED_FUNCTION:
+                return _cached, (obj.__wrapped__, obj.cache_parameters())
+            return cloudpickle.Pickler.reducer_override(self, obj)
+
+    return CopyingPickler
+
+
+def _by_name(obj: Any) -> Any:
+    """How to pickle `obj` by name, if that will find it."""
+    module, name = obj.__module__, obj.__qualname__
+    if not _importable(module):
+        return None
+    if lookup(sys.modules[module], name) is obj:
+        return name
+    for height, layer in enumerate(_layers(sys.modules[module], name)):
+        if layer is obj:
+            return _undecorated, (module, name, height)
+    return None
+
+
+def _layers(module: types.ModuleType, qualname: str) -> list[Any]:
+    """What the name means and all that this wraps, the innermost first."""
+    path, _, name = qualname.rpartition(".")
+    layer = getattr(lookup(module, path) if path else module, "__dict__", {}).get(name)
+    layers: list[Any] = []
+    while layer is not None and len(layers) < 100:  # a mock wraps without end
+        layers.insert(0, layer)
+        layer = getattr(layer, "__wrapped__", None)
+    return layers
+
+
+def _importable(module: str | None) -> bool:
+    """Would a fresh interpreter with our `sys.path` find this module?"""
+    if module is None or module in _MAIN or module not in sys.modules:
+        return False
+    package = module.partition(".")[0]
+    origin = getattr(getattr(sys.modules.get(package), "__spec__", None), "origin", None)
+    return package in sys.stdlib_module_names or _found_at(package, origin)
+
+
+@lru_cache(1024)
+def _found_at(package: str, origin: str | None) -> bool:
+    for finder in sys.meta_path:
+        if hasattr(finder, "find_spec") and (spec := finder.find_spec(package, None)):
+            return spec.origin == origin
+    return False
+
+
+def _undecorated(module: str, qualname: str, height: int) -> Any:
+    layers = _layers(import_module(module), qualname)
+    if height >= len(layers):
+        raise AttributeError(f"a fresh import of {module} does not define {qualname}")
+    return layers[height]
+
+
+def _original(identity: int) -> Any:
+    return _originals[identity]
+
+
+def _bind(function: Any, instance: object) -> Any:
+    return types.MethodType(function, instance)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)

@@ -1,0 +1,290 @@
+"""One reusable, killable process that runs calls."""
+
+from __future__ import annotations
+
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from ftguard import events
+from ftguard._core.shield import shielded
+from ftguard._workers import child, diagnosis, failures, protocol, relay, shipping, surroundings
+from ftguard._workers.process import Process
+from ftguard._workers.waiting import Steps, Wait, block_on
+
+TRANSFER_TIME = 60.0  # for a worker to start and import, or to hand over a result
+_DUMP_TIME = 0.5
+_EXIT_TIME = 1.0
+_LOOK_EVERY = 0.5  # a fork made in C can hold the pipe open after the worker's death
+
+
+class Rider(NamedTuple):
+    """Goes along with a call. The worker runs it in `with setup(tell):`, entered before the
+    function is loaded; each `tell(data)` there becomes `receive(data)` in the parent."""
+
+    setup: Callable[[Callable[[Any], None]], AbstractContextManager[Any]]
+    receive: Callable[[Any], object]
+
+
+# Each is asked before every call of every worker.
+riders: list[Callable[[], Rider | None]] = []
+
+
+@dataclass(slots=True)
+class Job:
+    function: Callable[..., Any]
+    args: Sequence[Any] = ()
+    kwargs: Mapping[str, Any] | None = None
+    timeout: float | None = None
+    guard: str | None = None
+    on_message: Callable[[Any], object] | None = None
+    on_beat: Callable[[], object] | None = None  # if set, each heartbeat also moves the deadline
+    grace: float = 0.0  # for the function to clean up, when its caller is interrupted
+    started: bool = False
+
+
+class Worker:
+    """The process starts at the first call, and again after a kill, a timeout or a crash.
+
+    It is a fresh interpreter; with `fork=True` it is a fork, if this process has only one thread.
+    `memory` is how many bytes of address space a call may add before it gets MemoryError.
+    """
+
+    def __init__(self, *, memory: int | None = None, fork: bool = False) -> None:
+        self._memory = memory
+        self._fork = fork
+        self._process: Process | None = None
+        self._busy = threading.Lock()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    @property
+    def pid(self) -> int | None:
+        process = self._process
+        return None if process is None or process.doomed else process.pid
+
+    def start(self) -> None:
+        """Start the process now, without waiting for it to be ready."""
+        with shielded():
+            if self._process is not None and (self._process.doomed or self._process.ended()):
+                self._discard()
+            if self._process is None:
+                self._process = Process(fork=self._fork)
+
+    def call(
+        self,
+        fn: Callable[..., Any],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        timeout: float | None = None,
+        *,
+        guard: str | None = None,
+        on_message: Callable[[Any], object] | None = None,
+    ) -> Any:
+        """The result of `fn`, or its exception, WatchdogTimeout or WorkerDied."""
+        return block_on(self.steps(Job(fn, args, kwargs, timeout, guard, on_message)))
+
+    def kill(self) -> None:
+        """Kill the process group, from any thread. A call in flight raises WorkerDied."""
+        if (process := self._process) is not None:
+            process.kill()
+
+    def hang_up(self) -> None:
+        """Let an idle process begin to exit, so that several can do so at once."""
+        if self._process is not None and not self._busy.locked():
+            self._process.hang_up()
+
+    def close(self) -> None:
+        """End the process; an idle one gets a moment to exit by itself."""
+        with shielded():
+            if not self._busy.acquire(blocking=False):
+                return self.kill()  # the caller clears up
+            try:
+                if self._process is not None:
+                    self._process.hang_up()
+                    self._process.join(_EXIT_TIME)
+            finally:
+                self._discard()
+                self._busy.release()
+
+    def steps(self, job: Job, on_killable: Callable[[], None] | None = None) -> Steps[Any]:
+        aboard = [rider for ask in tuple(riders) if (rider := ask()) is not None]
+        setups, call = [shipping.dumps(rider.setup) for rider in aboard], _dump_call(job)
+        child.flush_output()
+        if self._busy.locked():
+            raise RuntimeError("a Worker runs one call at a time; give each thread its own")
+        ending = None
+        with self._busy:
+            try:
+                self.start()
+                assert self._process is not None
+                if on_killable is not None:
+                    on_killable()
+                here = surroundings.current()
+                changed = None if here == self._process.surroundings else surroundings.frozen(here)
+                self._process.surroundings = changed or self._process.surroundings
+                request = pickle.dumps((changed, setups, call, self._memory))
+                ending = yield from _Exchange(self._process, job, aboard).run(request)
+            finally:
+                if ending is None:
+                    self._discard()
+        return _outcome(ending, job)
+
+    def _discard(self) -> None:
+        with shielded():
+            process, self._process = self._process, None
+            if process is not None:
+                try:
+                    process.kill()
+                    process.join()
+                finally:
+                    process.release()
+
+
+class _Exchange:
+    """The parent's side of one call."""
+
+    def __init__(self, process: Process, job: Job, aboard: list[Rider]) -> None:
+        self._process = process
+        self._job = job
+        self._receivers = [job.on_message, *(rider.receive for rider in aboard)]
+        self._began = time.monotonic()
+        self._deadline = self._began + max(TRANSFER_TIME, job.timeout or 0)
+        self._gone = False
+
+    def run(self, request: bytes) -> Steps[protocol.Message]:
+        process, job = self._process, self._job
+        try:
+            ending = yield from self._listen(protocol.frame(protocol.CALL, request))
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            if job.grace and job.started:
+                ctrl_c = isinstance(error, KeyboardInterrupt)
+                yield from self._stop(signal.SIGINT if ctrl_c else signal.SIGTERM, job.grace)
+            self._finish()
+            raise
+        if ending is not None:
+            return ending
+        elapsed, late = time.monotonic() - self._began, not self._gone
+        if late:
+            yield from self._stop(protocol.DUMP_SIGNAL, _DUMP_TIME, group=False)
+        else:
+            process.join(_DUMP_TIME)  # its pipe closes a moment before its exit code is there
+        self._finish()
+        stack = diagnosis.parse_dump(process.last_words())
+        if not late:
+            raise diagnosis.died(job.guard, process.returncode, stack)
+        if not job.started or job.timeout is None:
+            limit = max(TRANSFER_TIME, job.timeout or 0)
+            raise diagnosis.timed_out(job.guard, limit, elapsed, stack, "word from the worker")
+        what = "heartbeat" if job.on_beat else "result"
+        raise diagnosis.timed_out(job.guard, job.timeout, elapsed, stack, what)
+
+    def _listen(self, unsent: memoryview, timed: bool = True) -> Steps[protocol.Message | None]:
+        """Until the call ends; or None, once the worker is gone or the deadline has passed."""
+        process = self._process
+        while True:
+            if unsent:
+                unsent = unsent[process.write(unsent) :]
+            yield Wait(
+                min(self._deadline - time.monotonic(), _LOOK_EVERY), process.fd, bool(unsent)
+            )
+            now = time.monotonic()
+            came = process.read()
+            if came is False and process.ended():
+                came = process.read() or None
+            # Messages are judged by when they were sent: a busy parent makes no worker late.
+            while message := process.inbox.take():
+                late = message.sent_at > self._deadline
+                if message.kind in protocol.ENDINGS:
+                    return None if late else message
+                self._handle(message, timed and not late)
+                if late:
+                    return None
+            if came is None:
+                self._gone = True
+                return None
+            if now > self._deadline and not came:
+                handing_over = timed and process.inbox.arriving() in protocol.ENDINGS
+                if not handing_over or now > self._deadline + TRANSFER_TIME:
+                    return None
+                yield Wait(_LOOK_EVERY, process.fd)
+
+    def _handle(self, message: protocol.Message, timed: bool = False) -> None:
+        kind, job = message.kind, self._job
+        if kind == protocol.STARTED and timed:
+            job.started, self._began = True, message.sent_at
+            self._move_deadline(message.sent_at)
+        elif kind == protocol.BEAT:
+            relay.beat()  # progress here is progress of whoever waits for it
+            if job.on_beat is not None and timed:
+                self._move_deadline(message.sent_at + protocol.BEAT_GAP)
+                job.on_beat()
+        elif kind == protocol.LOG:
+            relay.handle_record(message.payload)
+        elif kind == protocol.EVENT:
+            events._notify(shipping.loads(message.payload))
+        elif kind == protocol.DATA:
+            channel, data = shipping.loads(message.payload)
+            if channel < len(self._receivers) and (receive := self._receivers[channel]):
+                receive(data)
+
+    def _move_deadline(self, since: float) -> None:
+        self._deadline = since + (self._job.timeout or float("inf"))
+
+    def _stop(self, number: int, seconds: float, *, group: bool = True) -> Steps[None]:
+        self._process.signal(number, group=group)
+        self._process.signal(signal.SIGCONT, group=group)
+        self._deadline = time.monotonic() + seconds
+        yield from self._listen(memoryview(b""), timed=False)
+
+    def _finish(self) -> None:
+        """Kill the worker, then pass on all that it had said."""
+        process = self._process
+        with shielded():
+            process.kill()
+            process.join()
+            while process.read():
+                pass
+        while message := process.inbox.take():
+            self._handle(message)
+
+
+def _dump_call(job: Job) -> bytes:
+    try:
+        return shipping.dumps((job.function, tuple(job.args), dict(job.kwargs or {})))
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise TypeError(
+            f"{job.guard or 'the call'} cannot be sent to a worker process ({error}). Its "
+            "arguments must be picklable, and so must the variables that a lambda, a closure or "
+            "a function of __main__ uses; create locks, files and connections inside the function"
+        ) from error
+
+
+def _outcome(ending: protocol.Message, job: Job) -> Any:
+    if ending.kind == protocol.RETURNED:
+        try:
+            return shipping.loads(ending.payload)
+        except Exception as error:
+            error.add_note("The call ran in its worker process, but its result did not unpickle.")
+            raise
+    failure = failures.unpack(pickle.loads(ending.payload), job.guard)
+    if ending.kind == protocol.UNLOADABLE:
+        raise TypeError(
+            f"{job.guard or 'the call'} cannot be loaded in a worker process "
+            f"({type(failure).__name__}: {failure}); a fresh interpreter must be able to import "
+            "its modules and unpickle its arguments"
+        ) from failure
+    raise failure
