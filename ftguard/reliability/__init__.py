@@ -4,7 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ftguard.reliability._errors import DataError, NoEstimate
     from ftguard.reliability._estimate import estimate
+    from ftguard.reliability._failures import FailureCounts, FailureTimes, Trend, laplace_trend
+    from ftguard.reliability._lifetimes import (
+        Lifetime,
+        constant_rate,
+        from_hazard,
+        from_survivors,
+        k_of_n,
+        nmr_simplex,
+        parallel,
+        series,
+        tmr,
+    )
     from ftguard.reliability._processor import (
         FUTURE_SPACECRAFT,
         INTELSAT_VI,
@@ -16,10 +29,34 @@ if TYPE_CHECKING:
         detailed_analysis,
         register_method,
     )
+    from ftguard.reliability._read_numbers import read_numbers
+    from ftguard.reliability._redundancy import (
+        CheapestBlock,
+        NVersionFailure,
+        RecoveryBlockFailure,
+        cheapest_recovery_block,
+        n_version_failure,
+        recovery_block_failure,
+    )
+    from ftguard.reliability._shooman import Shooman
+    from ftguard.reliability._standby import Standby, standby
 else:
     # Each name loads on first use, so that only those who need numpy or scipy must have them.
     _HOMES = {
+        "_errors": ("DataError", "NoEstimate"),
         "_estimate": ("estimate",),
+        "_failures": ("FailureCounts", "FailureTimes", "Trend", "laplace_trend"),
+        "_lifetimes": (
+            "Lifetime",
+            "constant_rate",
+            "from_hazard",
+            "from_survivors",
+            "k_of_n",
+            "nmr_simplex",
+            "parallel",
+            "series",
+            "tmr",
+        ),
         "_processor": (
             "FUTURE_SPACECRAFT",
             "INTELSAT_VI",
@@ -31,6 +68,17 @@ else:
             "detailed_analysis",
             "register_method",
         ),
+        "_read_numbers": ("read_numbers",),
+        "_redundancy": (
+            "CheapestBlock",
+            "NVersionFailure",
+            "RecoveryBlockFailure",
+            "cheapest_recovery_block",
+            "n_version_failure",
+            "recovery_block_failure",
+        ),
+        "_shooman": ("Shooman",),
+        "_standby": ("Standby", "standby"),
     }
 
     def __getattr__(name):
@@ -48,11 +96,36 @@ __all__ = [
     "FUTURE_SPACECRAFT",
     "INTELSAT_VI",
     "Catastrophe",
+    "CheapestBlock",
     "Coverage",
+    "DataError",
     "DetailedAnalysis",
+    "FailureCounts",
+    "FailureTimes",
+    "Lifetime",
+    "NVersionFailure",
+    "NoEstimate",
     "Processor",
+    "RecoveryBlockFailure",
+    "Shooman",
+    "Standby",
+    "Trend",
     "UpsetAnalysis",
+    "cheapest_recovery_block",
+    "constant_rate",
     "detailed_analysis",
     "estimate",
+    "from_hazard",
+    "from_survivors",
+    "k_of_n",
+    "laplace_trend",
+    "n_version_failure",
+    "nmr_simplex",
+    "parallel",
+    "read_numbers",
+    "recovery_block_failure",
     "register_method",
+    "series",
+    "standby",
+    "tmr",
 ]
