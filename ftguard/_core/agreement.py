@@ -1,0 +1,158 @@
+"""Whether two results are the same answer."""
+
+from __future__ import annotations
+
+import cmath
+import dataclasses
+import sys
+from array import array
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from math import isfinite
+from numbers import Number, Real
+from typing import Any
+
+from ftguard._core.contents import NO_CONTENT
+from ftguard._core.shapes import shape_of
+
+Pairs = Iterable[tuple[Any, Any]]
+_CONTAINERS = (list, tuple, dict)
+
+
+class Agreement:
+    """Compares structure by structure. NaN equals NaN, and numbers may differ within a tolerance."""
+
+    def __init__(
+        self,
+        tolerance: float | None = None,
+        relative: float | None = None,
+        equal: Callable[[Any, Any], object] | None = None,
+        option: str = "tolerance",
+    ) -> None:
+        if equal is not None and not callable(equal):
+            raise TypeError(f"equal takes a function of two results; got {equal!r}")
+        if equal is not None and (tolerance is not None or relative is not None):
+            raise ValueError(f"give equal= or {option}=, not both: equal= alone decides")
+        self._absolute = _checked(option, tolerance)
+        self._relative = _checked("relative", relative)
+        self._equal = equal
+        self.is_exact = equal is None and tolerance is None and relative is None
+
+    def __call__(self, first: Any, second: Any) -> bool:
+        if self._equal is not None:
+            return bool(self._equal(first, second))
+        if (
+            type(first) is type(second)
+            and type(first) in _CONTAINERS
+            and _plainly_equal(first, second)
+        ):
+            return True
+        pending = [(first, second)]
+        seen: dict[tuple[int, int], object] = {}  # keeps its pairs alive, so no id is reused
+        while pending:
+            a, b = pair = pending.pop()
+            if a is b or (id(a), id(b)) in seen:
+                continue
+            verdict = self._compare(a, b)
+            if verdict is False:
+                return False
+            if verdict is not True:
+                seen[id(a), id(b)] = pair
+                pending.extend(verdict)
+        return True
+
+    def _compare(self, a: Any, b: Any) -> bool | Pairs:
+        """The verdict, or the pairs of parts that it depends on."""
+        if isinstance(a, Number) and isinstance(b, Number):
+            return self._close(a, b)
+        numpy, pandas = sys.modules.get("numpy"), sys.modules.get("pandas")
+        if numpy and (isinstance(a, numpy.ndarray) or isinstance(b, numpy.ndarray)):
+            return self._arrays(numpy, a, b)
+        if pandas and isinstance(a, (pandas.DataFrame, pandas.Series, pandas.Index)):
+            return type(a) is type(b) and _frame_parts(pandas, a, b)
+        if isinstance(a, Mapping) and isinstance(b, Mapping):
+            return a.keys() == b.keys() and [(value, b[key]) for key, value in a.items()]
+        for kind in (list, tuple, deque, array):
+            if isinstance(a, kind) and isinstance(b, kind):
+                return len(a) == len(b) and zip(a, b, strict=True)
+        if type(a) is type(b) and dataclasses.is_dataclass(type(a)):
+            names = [field.name for field in dataclasses.fields(a) if field.compare]
+            return [(getattr(a, name, None), getattr(b, name, None)) for name in names]
+        if _plainly_equal(a, b):
+            return True
+        return type(a) is type(b) and _attribute_pairs(a, b)
+
+    def _close(self, a: Any, b: Any) -> bool:
+        if a == b or (a != a and b != b):
+            return True
+        if self.is_exact or isinstance(a, bool) or isinstance(b, bool):
+            return False
+        try:
+            if isinstance(a, int) and isinstance(b, int):
+                return abs(a - b) <= max(self._absolute, self._relative * max(abs(a), abs(b)))
+            return cmath.isclose(a, b, rel_tol=self._relative, abs_tol=self._absolute)
+        except (OverflowError, TypeError):
+            return False
+
+    def _arrays(self, numpy: Any, a: Any, b: Any) -> bool | Pairs:
+        if not all(isinstance(x, (numpy.ndarray, numpy.generic, Number)) for x in (a, b)):
+            return False
+        if hasattr(a, "mask") or hasattr(b, "mask"):
+            a, b = numpy.ma.asarray(a), numpy.ma.asarray(b)
+            return [(a.filled(), b.filled()), (numpy.ma.getmaskarray(a), numpy.ma.getmaskarray(b))]
+        a, b = numpy.asarray(a), numpy.asarray(b)
+        if a.shape != b.shape:
+            return False
+        if not {a.dtype.kind, b.dtype.kind} <= set("biufc"):
+            return zip(a.ravel().tolist(), b.ravel().tolist(), strict=True)
+        with numpy.errstate(all="ignore"):
+            same = (a == b) | ((a != a) & (b != b))
+            if not self.is_exact and "b" not in (a.dtype.kind, b.dtype.kind):
+                a, b = (x.astype(numpy.result_type(x, float)) for x in (a, b))
+                allowed = self._relative * numpy.maximum(abs(a), abs(b))
+                gap = abs(a - b)
+                same |= numpy.isfinite(gap) & (gap <= numpy.maximum(self._absolute, allowed))
+        return bool(same.all())
+
+
+def _checked(option: str, value: Any) -> float:
+    if value is None:
+        return 0.0
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{option} takes a number, as in {option}=1e-9; got {value!r}")
+    if not isfinite(value) or value < 0:
+        raise ValueError(f"{option} must be finite and not negative; got {value!r}")
+    return float(value)
+
+
+def _plainly_equal(a: Any, b: Any) -> bool:
+    try:
+        verdict = a == b
+        return verdict is True or (type(verdict).__name__ in ("bool", "bool_") and bool(verdict))
+    except Exception:  # arrays inside, or cycles
+        return False
+
+
+def _frame_parts(pandas: Any, a: Any, b: Any) -> bool | Pairs:
+    if isinstance(a, pandas.Index):
+        return bool(a.equals(b))
+    if a.shape != b.shape:
+        return False
+    if isinstance(a, pandas.Series):
+        return [(a.index, b.index), (a.to_numpy(), b.to_numpy())]
+    columns = [(a.iloc[:, place], b.iloc[:, place]) for place in range(a.shape[1])]
+    return [(a.index, b.index), (a.columns, b.columns), *columns]
+
+
+def _attribute_pairs(a: Any, b: Any) -> bool | Pairs:
+    """Objects with no `__eq__` of their own agree when their attributes do."""
+    shape = shape_of(type(a))
+    is_namespace = type(a).__name__ == "SimpleNamespace"
+    if shape is None or shape.opaque:
+        return False
+    if not is_namespace and (
+        type(a).__eq__ is not object.__eq__ or shape.content is not NO_CONTENT
+    ):
+        return False
+    first, second = (dict(zip(*shape.read_attributes(x), strict=True)) for x in (a, b))
+    return bool(first) and [(first, second)]

@@ -1,0 +1,163 @@
+"""A call's arguments as they were on entry, for guards that run code more than once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from types import MethodType, SimpleNamespace
+from typing import Any
+
+from ftguard._core.ambient import positions
+from ftguard._core.call import Args, Call, Kwargs
+from ftguard._core.guard import Guard
+from ftguard._core.lost import warn_lost
+from ftguard._core.shapes import shape_of
+from ftguard._core.snapshot import Begun, Snapshot
+from ftguard._core.streams import Stream, note_type, ordinary, stream_of
+from ftguard._core.transaction import check_restorable
+
+Rollback = bool | str | Iterable[str]
+
+
+class Saving:
+    """What a guard saves on each call, from its `rollback=` and `state=` options.
+
+    `copies` says that it needs the arguments as they were, whatever is rolled back.
+    """
+
+    def __init__(
+        self, guard: Guard, rollback: Rollback = True, state: Any = (), *, copies: bool = False
+    ) -> None:
+        self.reporter = guard.reporter
+        self.parameters = guard.parameters
+        self.everything = rollback is True
+        self.names = () if isinstance(rollback, bool) else self._checked_names(rollback)
+        self.state = checked_state(state)
+        bound = guard.target
+        while hasattr(bound, "__wrapped__") and type(bound) is not MethodType:
+            bound = bound.__wrapped__
+        if self.everything and type(bound) is MethodType and shape_of(type(bound.__self__)):
+            self.state += (bound.__self__,)
+        self.copies = copies
+        self.told: set[type] = set()
+
+    def _checked_names(self, rollback: Any) -> tuple[str, ...]:
+        names = [rollback] if isinstance(rollback, str) else rollback
+        if not isinstance(names, (list, tuple, set)) or not all(isinstance(n, str) for n in names):
+            raise TypeError(
+                'rollback takes True, False or parameter names, as in rollback=["cart"]; '
+                f"got {rollback!r}. Objects from outside the arguments go in state=[...]."
+            )
+        for name in names:
+            self.parameters.require("rollback", name)
+        return tuple(names)
+
+
+def checked_state(state: Any) -> tuple[Any, ...]:
+    if type(state) not in (list, tuple):
+        check_restorable("state=", state)
+        return (state,)
+    # A list may be the objects, or itself the data. Saving it covers both.
+    if type(state) is list:
+        return (state,)
+    for obj in state:
+        check_restorable("state=", obj)
+    return tuple(state)
+
+
+class Inputs:
+    """Saves on creation. `lend` and `restore` serve attempts in place; `copy`, private ones."""
+
+    __slots__ = ("_all", "_args", "_kwargs", "_saving", "_streams", "_undo", "_uses", "flow")
+
+    def __init__(self, saving: Saving, call: Call, begun: Begun | None = None) -> None:
+        self._saving = saving
+        args, kwargs = self._args, self._kwargs = call.args, call.kwargs
+        self.flow = positions.get()
+        self._uses = 0
+        self._streams: dict[int, Stream] = {}
+        if not ordinary.issuperset(map(type, (*args, *kwargs.values()))):
+            self._find_streams()
+        self._all = self._undo = None
+        if saving.everything:
+            self._all = self._undo = self._save(args, kwargs, saving.state, begun=begun)
+        elif saving.copies:
+            self._all = self._save(args, kwargs, begun=begun)
+        if not saving.everything and (saving.names or saving.state):
+            named = [saving.parameters.pick(name, args, kwargs) for name in saving.names]
+            self._undo = self._save(named, saving.state)
+        if self._undo is not None and self._undo.opaque:
+            self._warn(self._undo.opaque, "cannot roll back")
+
+    def lend(self) -> tuple[Args, Kwargs]:
+        """The caller's own objects, with each stream at its start."""
+        return self._with_streams(self._args, self._kwargs, lambda stream: stream.lend())
+
+    def restore(self) -> None:
+        if self._undo is not None:
+            roots = self._undo.restore()
+            if self._undo is self._all:
+                self._args, self._kwargs = roots[:2]
+        for stream in self._streams.values():
+            stream.rewind()
+        positions.set(self.flow)
+
+    def copy(self, *, concurrent: bool = False) -> tuple[Args, Kwargs]:
+        """Arguments that nobody else holds. A seekable file is shared unless `concurrent`."""
+        assert self._all is not None
+        args, kwargs = self._all.copy()[:2]
+        if self._all.shared:
+            self._warn(self._all.shared, "cannot give each run its own copy of")
+        positions.set(self.flow)
+        return self._with_streams(args, kwargs, lambda stream: stream.copy(concurrent))
+
+    def old(self) -> SimpleNamespace:
+        assert self._all is not None
+        args, kwargs = self._all.copy()[:2]
+        if self._streams:
+            args, kwargs = self._replace(args, kwargs, lambda stream: stream.peek())
+        return SimpleNamespace(**self._saving.parameters.by_name(args, kwargs))
+
+    def data(self) -> tuple[Any, ...]:
+        """What rollback covers, as it is now."""
+        return self._args, self._kwargs, self._saving.state
+
+    def _save(self, *roots: Any, begun: Begun | None = None) -> Snapshot:
+        return Snapshot(*roots, reporter=self._saving.reporter, leave=self._streams, begun=begun)
+
+    def _find_streams(self) -> None:
+        saving = self._saving
+        for value in (*self._args[saving.parameters.is_method :], *self._kwargs.values()):
+            if id(value) not in self._streams:
+                protect = saving.everything or saving.copies or bool(saving.names)
+                if stream := stream_of(value, protect_items=protect):
+                    self._streams[id(value)] = stream
+        if saving.parameters.is_method and self._args:
+            note_type(type(self._args[0]))
+
+    def _with_streams(
+        self, args: Args, kwargs: Kwargs, view: Callable[[Stream], Any]
+    ) -> tuple[Args, Kwargs]:
+        if not self._streams:
+            return args, kwargs
+        self._uses += 1
+        replaced = self._replace(args, kwargs, view)
+        spent = [stream.source for stream in self._streams.values() if not stream.replays]
+        if spent and self._uses > 1:
+            self._warn(spent, "cannot replay what an earlier run did to")
+        return replaced
+
+    def _replace(
+        self, args: Args, kwargs: Kwargs, view: Callable[[Stream], Any]
+    ) -> tuple[Args, Kwargs]:
+        views = {key: view(stream) for key, stream in self._streams.items()}
+        return (
+            tuple(views.get(id(value), value) for value in args),
+            {name: views.get(id(value), value) for name, value in kwargs.items()},
+        )
+
+    def _warn(self, lost: list[Any], problem: str) -> None:
+        saving = self._saving
+        if not saving.told.issuperset(map(type, lost)):
+            roots = saving.parameters.by_name(self._args, self._kwargs)
+            roots["<state>"] = saving.state[0] if len(saving.state) == 1 else saving.state
+            warn_lost(saving.reporter.name, lost, roots, saving.told, problem)

@@ -1,0 +1,168 @@
+"""A saved state: taken once, checksummed and held twice; restored in place, or copied."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from copy import deepcopy
+from io import BytesIO
+from types import MethodType
+from typing import Any
+from zlib import crc32
+
+from ftguard._core.contents import refill_bytearray, refill_dict, refill_list, refill_set
+from ftguard._core.recorder import PROTOCOL, FlatRecorder, Loader, Recorder, State
+from ftguard._core.reporter import Reporter
+from ftguard._core.resources import Resource
+from ftguard._core.shapes import Shape
+from ftguard._core.shield import shielded
+from ftguard.errors import CorruptState
+
+# A recorder that has written the first root, and its file.
+Begun = tuple[Recorder, BytesIO]
+
+
+class Snapshot(Resource):
+    """`opaque` lists the objects met that cannot be restored; `shared`, those a copy shares."""
+
+    __slots__ = (
+        "_checksum",
+        "_first",
+        "_recorder",
+        "_reporter",
+        "_roots",
+        "_second",
+        "opaque",
+        "shared",
+    )
+
+    def __init__(
+        self,
+        *roots: Any,
+        reporter: Reporter | None = None,
+        leave: Collection[int] = (),
+        begun: Begun | None = None,
+    ) -> None:
+        """Save `roots` and all they reach, except the objects whose ids are in `leave`."""
+        self._reporter = reporter
+        self._roots = len(roots)
+        self.shared: list[Any] = []
+        try:
+            if begun is None:
+                image = self._record(Recorder(file := BytesIO(), PROTOCOL), file, roots, leave)
+            else:
+                image = self._record(*begun, roots[1:], leave)
+        except RuntimeError:  # nested too deeply, or another thread resized a container
+            image = self._record(FlatRecorder(file := BytesIO(), PROTOCOL), file, roots, leave)
+        # Both copies and the checksum are made on one line: no upset can fall between them.
+        self._first, self._second, self._checksum = image(), bytearray(image()), crc32(image())
+
+    def _record(
+        self, recorder: Recorder, file: BytesIO, roots: Iterable[Any], leave: Collection[int]
+    ) -> Any:
+        for root in roots:
+            recorder.record(root)
+        self.opaque: list[Any] = recorder.record_nodes(leave)
+        self._recorder = recorder
+        return file.getvalue
+
+    def restore(self) -> list[Any]:
+        """Put every object back as it was, in place. Returns the roots."""
+        with shielded():
+            try:
+                return self._restore()
+            except (KeyboardInterrupt, SystemExit):
+                self._restore()  # half a rollback is worse than a late Ctrl-C
+                raise
+
+    def _restore(self) -> list[Any]:
+        nodes = vars(self._recorder).get("nodes", ())
+        originals: dict[int, Any] = {}  # by the id of what was loaded in their place
+        markers: list[object] = []
+
+        def make_marker(number: int, *items: Any) -> object:
+            markers.append(marker := object())
+            originals[id(marker)] = nodes[number][0]
+            return marker
+
+        def real(items: Collection[Any]) -> list[Any]:
+            return list(map(originals.get, map(id, items), items))
+
+        loader, roots, states = self._load(make_marker)
+        saved = dict(self._recorder.memo.copy().values())
+        loaded: dict[int, Any] = loader.memo.copy()
+        pairs = [(saved[place], copy) for place, copy in loaded.items()]
+        pairs = [(obj, copy) for obj, copy in pairs if type(obj) is type(copy)]
+        originals.update((id(copy), obj) for obj, copy in pairs)
+        # Attributes go back before any dict or set does, since keys may hash by them.
+        for obj, copy in pairs:
+            if type(obj) is list:
+                refill_list(obj, real(copy))
+            elif type(obj) is bytearray:
+                refill_bytearray(obj, copy)
+        for number, names, values, _ in states:
+            obj, shape = nodes[number]
+            shape.write_attributes(obj, names, real(values))
+        for obj, copy in pairs:
+            if type(obj) is dict:
+                refill_dict(obj, real(copy), real(copy.values()))
+            elif type(obj) is set:
+                refill_set(obj, real(copy))
+        for number, _, _, content in reversed(states):
+            obj, shape = nodes[number]
+            shape.content.write(obj, real(content))
+        return [tuple(real(root)) if type(root) is tuple else real([root])[0] for root in roots]
+
+    def copy(self) -> list[Any]:
+        """The roots as they were, as new objects. Resources and constants are shared."""
+        nodes = vars(self._recorder).get("nodes", ())
+        made: dict[int, Any] = {}  # by the id of the original
+        blanks: dict[int, tuple[Any, Shape]] = {}
+
+        def make_copy(number: int, *items: Any) -> Any:
+            obj, shape = nodes[number]
+            if id(obj) in made:
+                return made[id(obj)]
+            copy = obj
+            if shape is not None:
+                try:
+                    copy = deepcopy(obj) if shape.opaque else shape.blank(obj, items)
+                    blanks[number] = copy, shape
+                except Exception:
+                    if not issubclass(type(obj), tuple):
+                        self.shared.append(obj)
+            elif type(obj) is MethodType:
+                with suppress(KeyError):  # bound to something outside the snapshot
+                    copy = MethodType(obj.__func__, made[id(obj.__self__)])
+            made[id(obj)] = copy
+            return copy
+
+        _, roots, states = self._load(make_copy)
+        states = [state for state in states if state[0] in blanks]
+        for number, names, values, _ in states:
+            blank, shape = blanks[number]
+            shape.write_attributes(blank, names, values)
+        for number, _, _, content in reversed(states):
+            blank, shape = blanks[number]
+            shape.content.write(blank, content)
+        return roots
+
+    def _load(self, make_node: Any) -> tuple[Loader, list[Any], list[State]]:
+        while True:
+            # Checked after the loader has taken it, so that no upset can fall in between.
+            loader = Loader(self._first, make_node, isinstance(self._recorder, FlatRecorder))
+            if loader.image() == self._second:
+                return loader, *loader.load_all(self._roots)
+            self._repair()
+
+    def _repair(self) -> None:
+        intact = [each for each in (self._first, self._second) if crc32(each) == self._checksum]
+        if not intact:
+            raise CorruptState(
+                "both copies of the saved state are damaged, so it cannot be restored. "
+                "Treat the arguments as lost, and rebuild them from their source.",
+                guard=self._reporter.name if self._reporter else None,
+            )
+        self._first, self._second = bytes(intact[0]), bytearray(intact[0])
+        if self._reporter:
+            self._reporter.emit("repaired", what="saved state")

@@ -1,0 +1,60 @@
+"""Rollback as a context manager."""
+
+from __future__ import annotations
+
+from types import TracebackType
+from typing import Any, Self
+
+from ftguard._core.ambient import positions
+from ftguard._core.lost import warn_lost
+from ftguard._core.reporter import Reporter
+from ftguard._core.shapes import shape_of
+from ftguard._core.snapshot import Snapshot
+
+
+class transaction:
+    """Undo a block's changes to `objects`, in place, if an exception leaves the block."""
+
+    def __init__(self, *objects: Any, name: str | None = None) -> None:
+        if not objects:
+            raise TypeError("name what to roll back: write `with transaction(accounts):`")
+        for obj in objects:
+            check_restorable("transaction()", obj)
+        self._objects = objects
+        self._reporter = Reporter(name or "transaction", "transaction")
+        self._open: list[tuple[Snapshot, Any]] = []
+
+    def __enter__(self) -> Self:
+        self._reporter.calls += 1
+        snapshot = Snapshot(self._objects, reporter=self._reporter)
+        if snapshot.opaque:
+            roots = {f"objects[{index}]": obj for index, obj in enumerate(self._objects)}
+            warn_lost(self._reporter.name, snapshot.opaque, roots, set(), "cannot roll back")
+        self._open.append((snapshot, positions.get()))
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        snapshot, flow = self._open.pop()
+        if kind is not None:
+            snapshot.restore()
+            positions.set(flow)
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, *exc_info: Any) -> None:
+        self.__exit__(*exc_info)
+
+
+def check_restorable(where: str, obj: Any) -> None:
+    """Refuse an object that the user names for rollback, when rollback would do nothing to it."""
+    if shape_of(type(obj)) is None:
+        raise TypeError(
+            f"{where} cannot roll back a {type(obj).__name__}, which is a constant or a resource. "
+            "Give it the list, dict or object that holds the data."
+        )
