@@ -118,8 +118,8 @@ def _dill_pickler() -> Any:
             refuse_handle(obj)
             if kind is types.CodeType:
                 self.wrote_bytecode = True
-            elif kind is types.ModuleType and sys.modules.get(obj.__name__) is obj:
-                return import_module, (obj.__name__,)  # dill would overwrite the module's globals
+            elif kind is types.ModuleType and sys.modules.get(name := obj.__name__) is obj:
+                return import_module, (name,)  # dill would overwrite the module's globals
             elif kind is types.FunctionType or issubclass(kind, type):
                 # By name where there is one: a copy of a `__main__` class fails isinstance.
                 # dill's own `byref` would also refuse local classes, which have no such name.

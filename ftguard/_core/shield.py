@@ -16,27 +16,33 @@ class Owner(Protocol):
 class Shield:
     """One thread's protection. While `depth` is above zero, no interrupt is sent to it."""
 
-    __slots__ = ("deferred", "depth", "target")
+    __slots__ = ("deferred", "depth", "stopping", "target")
 
     def __init__(self) -> None:
         self.depth = 0
         self.deferred: Callable[[], None] | None = None  # raises the interrupt that had to wait
+        self.stopping: Callable[[], None] | None = None  # likewise, a supervisor's SIGTERM
         self.target: Owner | None = None  # the deadline for which the latest interrupt was sent
 
     def __enter__(self) -> None:
         self.depth += 1
 
     def __exit__(self, *exc_info: object) -> None:
-        # An interrupt must not replace a Ctrl-C or a cancellation that is on its way out.
-        if self.deferred is None or not isinstance(sys.exception(), Exception | None):
+        try:
+            if self.depth == 1 and (self.stopping or self.deferred):
+                self._deliver()
+        finally:
             self.depth -= 1
-        else:
-            try:
-                if self.depth == 1:
-                    deliver, self.deferred = self.deferred, None
-                    deliver()
-            finally:
-                self.depth -= 1
+
+    def _deliver(self) -> None:
+        stop, self.stopping = self.stopping, None
+        if stop is not None:
+            stop()
+        # An interrupt must not replace a Ctrl-C or a cancellation that is on its way out.
+        if isinstance(sys.exception(), Exception | None):
+            interrupt, self.deferred = self.deferred, None
+            if interrupt is not None:
+                interrupt()
 
 
 class Interrupt(BaseException):

@@ -8,12 +8,13 @@ import pickle
 import signal
 import sys
 import threading
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from inspect import isawaitable
 from typing import Any
 
+from ftguard._core.call import Args, Function, Kwargs, is_unfinished, refuse
 from ftguard._workers import failures, protocol, relay, shipping, surroundings
 
 
@@ -37,7 +38,6 @@ def serve(pipe: int, lifeline: int, last_words: int) -> None:
             if message := inbox.take():
                 relay.send(*server.answer(message.payload))
                 del message
-    relay.disconnect()
 
 
 def flush_output() -> None:
@@ -54,7 +54,7 @@ class _Server:
         self._pid = os.getpid()
 
     def answer(self, request: bytes) -> tuple[int, bytes]:
-        changed, setups, call, memory = pickle.loads(request)
+        changed, setups, call, plain, memory = pickle.loads(request)
         self._surroundings = changed or self._surroundings
         failure = protocol.UNLOADABLE
         shipping.forget_copies()
@@ -69,7 +69,7 @@ class _Server:
                     stack.enter_context(_memory_cap(memory))
                 failure = protocol.RAISED
                 relay.send(protocol.STARTED)
-                result = _run(function, args, kwargs)
+                result = _run(function, args, kwargs, plain)
             return protocol.RETURNED, _dump_result(result)
         except BaseException as error:
             return failure, pickle.dumps(failures.pack(error))
@@ -88,13 +88,19 @@ class _Server:
         return loaded
 
 
-def _run(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _run(function: Function, args: Args, kwargs: Kwargs, plain: bool) -> Any:
     result = function(*args, **kwargs)
-    if isinstance(result, types.CoroutineType):
+    if not plain and isawaitable(result):
         import asyncio
 
-        return asyncio.run(result)
+        result = asyncio.run(_awaited(result))
+    if is_unfinished(type(result)):
+        refuse(function, result)
     return result
+
+
+async def _awaited(work: Awaitable[Any]) -> Any:
+    return await work
 
 
 def _dump_result(result: object) -> bytes:
@@ -103,7 +109,7 @@ def _dump_result(result: object) -> bytes:
     except MemoryError:
         raise
     except Exception as error:
-        raise TypeError(
+        raise failures.Undeliverable(
             f"the call ran, but its result, a {type(result).__qualname__}, cannot leave the worker "
             f"process ({error}); return data that can be pickled"
         ) from error

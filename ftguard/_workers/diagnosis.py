@@ -13,6 +13,7 @@ from ftguard.errors import WatchdogTimeout, WorkerDied
 Place = tuple[str, int, str]  # a file, a line and a function
 
 PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+STDLIB = os.path.dirname(traceback.__file__) + os.sep
 
 
 def timed_out(
@@ -59,9 +60,21 @@ def parse_dump(text: str) -> list[Place]:
     return [(file, int(line), name) for file, line, name in reversed(found)][1:]  # [0] boots it
 
 
+def last_place(error: BaseException) -> str | None:
+    """The file and line at which a worker raised, died or hung."""
+    text = "".join(getattr(error, "__notes__", ())) or str(getattr(error, "where", ""))
+    found = re.findall(r'File "(.*)", line (\d+)', text)
+    return ":".join(found[-1]) if found else None
+
+
+def _in_stdlib(file: str) -> bool:
+    return file.startswith((STDLIB, "<frozen ")) and "site-packages" not in file
+
+
 def _described(stack: Iterable[Place]) -> tuple[str, str]:
     places = [(*place, None) for place in stack if not place[0].startswith(PACKAGE)]
     if not places:
         return "", ""
-    file, line, function, _ = places[-1]
+    own = [place for place in places if not _in_stdlib(place[0])]
+    file, line, function, _ = (own or places)[-1]
     return "".join(traceback.format_list(places)), f", in {function} at {file}:{line}"

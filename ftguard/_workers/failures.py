@@ -10,6 +10,10 @@ from ftguard._workers import shipping
 from ftguard.errors import RemoteError, _shown
 
 
+class Undeliverable(TypeError):
+    """A call or its result did not survive the trip. Running it again would not help."""
+
+
 class Packed(NamedTuple):
     payload: bytes | None
     type_name: str
@@ -34,9 +38,9 @@ def unpack(packed: Packed, guard: str | None) -> BaseException:
             f"{packed.type_name}: {packed.message}",
             guard=guard,
             type_name=packed.type_name,
-            message=packed.message,
             remote_traceback=packed.traceback,
         )
+        error.message = packed.message
     with suppress(Exception):  # a frozen dataclass takes no notes
         error.add_note(f"Raised in a worker process:\n{packed.traceback.rstrip()}")
     return error

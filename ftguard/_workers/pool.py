@@ -56,7 +56,7 @@ def run_isolated(
     switch: KillSwitch | None = None,
 ) -> Any:
     """The result of `fn` in a worker, or its exception, WatchdogTimeout or WorkerDied."""
-    return block_on(_steps(Job(fn, args, kwargs, timeout, guard), switch))
+    return block_on(pooled(Job(fn, args, kwargs, timeout, guard), switch))
 
 
 async def run_isolated_async(
@@ -69,7 +69,7 @@ async def run_isolated_async(
     switch: KillSwitch | None = None,
 ) -> Any:
     """`run_isolated` without blocking the event loop. Cancelling it kills the worker."""
-    return await wait_on(_steps(Job(fn, args, kwargs, timeout, guard), switch))
+    return await wait_on(pooled(Job(fn, args, kwargs, timeout, guard), switch))
 
 
 def retire_idle() -> None:
@@ -89,7 +89,7 @@ def _take_idle() -> Worker | None:
         return None
 
 
-def _steps(job: Job, switch: KillSwitch | None) -> Steps[Any]:
+def pooled(job: Job, switch: KillSwitch | None = None) -> Steps[Any]:
     while len(_busy) >= MOST_BUSY and not (switch and switch.pulled):
         yield Wait(0.01)
     worker = None
@@ -106,7 +106,7 @@ def _steps(job: Job, switch: KillSwitch | None) -> Steps[Any]:
                 if switch is not None:
                     switch.detach(worker)
                 _busy.discard(worker)
-                if worker.pid is not None and len(_idle) < MOST_IDLE:
+                if worker.reusable and len(_idle) < MOST_IDLE:
                     _idle.append(worker)
                 else:
                     worker.close()

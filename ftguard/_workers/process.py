@@ -13,6 +13,7 @@ import traceback
 from contextlib import suppress
 from typing import NoReturn
 
+from ftguard._core.shield import shielded
 from ftguard._workers import child, protocol
 from ftguard._workers.surroundings import Surroundings
 
@@ -27,13 +28,14 @@ _running: set[Process] = set()
 
 
 class Process:
-    def __init__(self, *, fork: bool = False) -> None:
+    def __init__(self, fork: bool, env: dict[bytes, bytes]) -> None:
         if os.name != "posix":
             raise OSError("worker processes need Linux or macOS; leave isolation off here")
         self.inbox = protocol.Inbox()
         self.surroundings: Surroundings | None = None
         self.returncode: int | None = None  # stays None if someone else reaps the process
         self.doomed = False
+        self.owes_answer = False
         self._reaped = False
         self._lock = threading.RLock()  # so that no signal goes to a process id after its reaping
         self._fds: list[int] = []
@@ -41,9 +43,11 @@ class Process:
         _running.add(self)
         try:
             self.fd = self._connect([end.detach() for end in socket.socketpair()], theirs)
+            self._pipe = socket.socket(fileno=self._fds.pop())
+            self._pipe.setblocking(False)
             self._connect(os.pipe()[::-1], theirs)  # the lifeline
             self._last_words = self._connect(os.pipe(), theirs)
-            self.pid = _fork(theirs) if fork and _single_threaded() else _spawn(theirs)
+            self.pid = _fork(theirs) if fork and _single_threaded() else _spawn(theirs, env)
         except BaseException:
             self.release()
             raise
@@ -60,21 +64,17 @@ class Process:
         return ours
 
     def write(self, data: memoryview) -> int:
-        pipe = socket.SocketType(socket.AF_UNIX, socket.SOCK_STREAM, 0, self.fd)
         try:
-            pipe.setblocking(False)
-            return pipe.send(data, _NO_SIGPIPE)
+            return self._pipe.send(data, _NO_SIGPIPE)
         except BlockingIOError:
             return 0
         except ConnectionError:
             return len(data)  # the next read tells of its death
-        finally:
-            pipe.detach()
 
     def read(self) -> bool | None:
         """Fill the inbox. True if something came, False if nothing yet, None at the end."""
         try:
-            data = os.read(self.fd, 1 << 16)
+            data = self._pipe.recv(1 << 16)
         except BlockingIOError:
             return False
         except ConnectionError:
@@ -125,12 +125,13 @@ class Process:
     def hang_up(self) -> None:
         """Ask an idle worker to exit."""
         self.doomed = True
-        if self.fd in self._fds:
-            self._fds.remove(self.fd)
-            os.close(self.fd)
+        with suppress(OSError):
+            self._pipe.shutdown(socket.SHUT_WR)
 
     def release(self) -> None:
         _running.discard(self)
+        with suppress(AttributeError):  # it failed to start
+            self._pipe.close()
         while self._fds:
             os.close(self._fds.pop())
 
@@ -141,13 +142,14 @@ class Process:
         self.release()
 
 
-def _spawn(fds: list[int]) -> int:
+def _spawn(fds: list[int], env: dict[bytes, bytes]) -> int:
     flags = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
     home = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     path = [*(entry for entry in sys.path if isinstance(entry, str)), home]
     process = subprocess.Popen(
         [sys.executable, *flags, "-c", _BOOT, *map(str, fds), *path],
         stdin=subprocess.DEVNULL,
+        env={**os.environb, **env} if env else None,
         pass_fds=fds,
         start_new_session=True,
     )
@@ -163,6 +165,7 @@ def _fork(fds: list[int]) -> int:
 def _serve_as_fork(fds: list[int]) -> NoReturn:
     try:
         os.setsid()
+        shielded().depth = 0  # the section that started us ends in the parent
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         child.serve(*fds)

@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import logging
 import os
+import pickle
 import threading
 import time
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from typing import Any
 
 from ftguard import events
 from ftguard._core.shield import shielded
-from ftguard._workers import protocol, shipping
-from ftguard.errors import _shown
+from ftguard._workers import protocol, records, shipping
 
-_PLAIN = (str, int, float, bool, type(None))
 _call_handlers = logging.Logger.callHandlers
 
 _pipe: int | None = None
@@ -68,9 +66,8 @@ def listeners() -> list[events.Subscription]:
 
 def drop_outlets(keep: Collection[events.Subscription] = ()) -> None:
     """Remove this process's log handlers and listeners, so that the parent's alone are used."""
-    for logger in (logging.root, *logging.root.manager.loggerDict.values()):
-        if isinstance(logger, logging.Logger):
-            logger.handlers = []
+    for logger in records.all_loggers():
+        logger.handlers = []
     for subscription in listeners():
         if subscription not in keep:
             subscription()
@@ -78,40 +75,41 @@ def drop_outlets(keep: Collection[events.Subscription] = ()) -> None:
 
 def handle_record(payload: bytes) -> None:
     """In the parent: give a worker's record to the handlers here."""
-    fields, objects, already_shown = shipping.loads(payload)
-    for name, packed in objects.items():
-        with suppress(Exception):
-            fields[name] = shipping.loads(packed)
-    record = logging.makeLogRecord(fields)
+    packed, written_to = pickle.loads(payload)
+    record = records.unpack(packed)
     logger = logging.getLogger(record.name)
-    if not already_shown or logger.hasHandlers() or in_worker():
+    if not written_to:
         logger.handle(record)
+    elif in_worker():
+        send(protocol.LOG, payload)
+    else:
+        for handler in _handlers(logger):
+            destination = _destination(handler)
+            if record.levelno >= handler.level and not (destination and destination in written_to):
+                handler.handle(record)
 
 
 def _forward_record(logger: logging.Logger, record: logging.LogRecord) -> None:
-    shown = any(not isinstance(handler, logging.NullHandler) for handler in _handlers(logger))
-    if shown:
+    """Takes the place of Logger.callHandlers, so that `propagate` is the parent's to decide."""
+    written_to = [  # by handlers that the call itself set up
+        _destination(handler)
+        for handler in _handlers(logger)
+        if record.levelno >= handler.level and not isinstance(handler, logging.NullHandler)
+    ]
+    if written_to:
         _call_handlers(logger, record)
     try:
-        payload = shipping.dumps((*_flattened(record), shown))
+        payload = pickle.dumps((records.pack(record), written_to))
     except Exception:
         logging.Handler().handleError(record)
     else:
         send(protocol.LOG, payload)
 
 
-def _flattened(record: logging.LogRecord) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The record's fields as plain values, and beside them those objects that can travel."""
-    fields = {**vars(record), "msg": record.getMessage(), "args": None, "exc_info": None}
-    if record.exc_info and not record.exc_text:
-        fields["exc_text"] = logging.Formatter().formatException(record.exc_info)
-    objects = {}
-    for name, value in fields.items():
-        if type(value) not in _PLAIN:
-            fields[name] = _shown(value, repr)
-            with suppress(Exception):
-                objects[name] = shipping.dumps(value, to_parent=True)
-    return fields, objects
+def _destination(handler: logging.Handler) -> str:
+    """The name of its file or stream, if it has one."""
+    stream = getattr(handler, "stream", None)
+    return str(getattr(handler, "baseFilename", None) or getattr(stream, "name", ""))
 
 
 def _handlers(logger: logging.Logger | None) -> Iterator[logging.Handler]:

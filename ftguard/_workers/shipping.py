@@ -7,12 +7,14 @@ classes) goes as a copy. A copy that comes home is the original again, so `excep
 
 from __future__ import annotations
 
+import inspect
 import io
 import marshal
 import pickle
 import sys
 import types
 import weakref
+from contextlib import suppress
 from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any
@@ -20,7 +22,14 @@ from typing import Any
 from ftguard._core.codec import lookup, refuse_handle
 
 _CACHED_FUNCTION = type(lru_cache(len))
+_GUARDS = "ftguard._core.guard"  # not imported here: most workers never need wrapt
 _MAIN = ("__main__", "__mp_main__")
+# By type name. With a copy, `from random import random` would draw one number in every call.
+_OWN_IN_EACH_PROCESS = {
+    "Random": ("random", "_inst"),
+    "RandomState": ("numpy.random.mtrand", "_rand"),
+    "_Environ": ("os", "environ"),
+}
 
 _originals: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # in a parent
 _copies: dict[int, tuple[Any, int]] = {}  # in a worker: id(copy) -> (copy, id of its original)
@@ -28,9 +37,9 @@ _copies: dict[int, tuple[Any, int]] = {}  # in a worker: id(copy) -> (copy, id o
 
 def dumps(obj: object, *, to_parent: bool = False) -> bytes:
     try:
-        return _dump(_Pickler, obj, to_parent)
+        return _dump(_Pickler, obj, to_parent, [])
     except _NeedsCopying:
-        return _dump(_copying_pickler(), obj, to_parent)
+        return _dump(_copying_pickler(), obj, to_parent, [])
 
 
 def loads(payload: bytes) -> Any:
@@ -52,15 +61,32 @@ def load_call(payload: bytes) -> Any:
     return obj
 
 
+def blame(obj: object) -> str:
+    """Names the variable of a copied function that made `dumps(obj)` fail, if one did."""
+    copied: list[Any] = []
+    with suppress(Exception):
+        _dump(_copying_pickler(), obj, False, copied)
+    for function, _, _ in reversed(copied):
+        if type(function) is types.FunctionType:
+            with suppress(ValueError):  # an empty cell
+                used = inspect.getclosurevars(function)
+                for name, value in {**used.globals, **used.nonlocals}.items():
+                    try:
+                        dumps(value)
+                    except Exception:
+                        return f", in the variable `{name}` that {function.__qualname__} uses"
+    return ""
+
+
 def forget_copies() -> None:
     _copies.clear()
 
 
-def _dump(pickler_class: Any, obj: object, to_parent: bool) -> bytes:
+def _dump(pickler_class: Any, obj: object, to_parent: bool, copied: list[Any]) -> bytes:
     buffer = io.BytesIO()
     pickler = pickler_class(buffer, 5)
     pickler.homeward = _copies if to_parent else {}
-    pickler.copied = []
+    pickler.copied = copied
     pickler.dump((obj, pickler.copied))  # the list has filled up by the time its turn comes
     return buffer.getvalue()
 
@@ -88,17 +114,33 @@ class _Rules:
             return _bind, (obj.__func__, obj.__self__)
         if kind is types.FunctionType or kind is _CACHED_FUNCTION or issubclass(kind, type):
             return _by_name(obj) or self.by_copy(obj)
+        if kind.__name__ == "Guarded" and kind.__module__ == _GUARDS:
+            return _by_name(obj) or self.by_recipe(obj)
         if kind is types.CodeType:  # cloudpickle's copy would lose the file's name
             return marshal.loads, (marshal.dumps(obj),)
         if kind is types.ModuleType and _importable(obj.__name__):
             return import_module, (obj.__name__,)
         if obj is sys.stdout or obj is sys.stderr:
             return getattr, (sys, "stdout" if obj is sys.stdout else "stderr")
+        if (home := _OWN_IN_EACH_PROCESS.get(kind.__name__)) and lookup(
+            sys.modules.get(home[0]), home[1]
+        ) is obj:
+            return getattr, (sys.modules[home[0]], home[1])
         refuse_handle(obj)
         return NotImplemented
 
     def by_copy(self, obj: Any) -> Any:
         raise _NeedsCopying
+
+    def by_recipe(self, guarded: Any) -> Any:
+        self.note_copy(guarded)
+        return sys.modules[_GUARDS].recipe(guarded)
+
+    def note_copy(self, obj: Any) -> None:
+        name = getattr(obj, "__qualname__", "")
+        in_main = getattr(sys.modules.get("__main__"), name, None) is obj
+        _originals[id(obj)] = obj
+        self.copied.append((obj, id(obj), name if in_main else None))
 
 
 class _Pickler(_Rules, pickle.Pickler):
@@ -114,21 +156,22 @@ def _copying_pickler() -> type:
             module = sys.modules.get(obj.__module__)
             if module and module.__name__ != "__main__" and not _importable(obj.__module__):
                 cloudpickle.register_pickle_by_value(module)
-            name = obj.__qualname__
-            in_main = obj.__module__ in _MAIN and getattr(module, name, None) is obj
-            _originals[id(obj)] = obj
-            self.copied.append((obj, id(obj), name if in_main else None))
+            self.note_copy(obj)
             if type(obj) is _CACHED_FUNCTION:
                 return _cached, (obj.__wrapped__, obj.cache_parameters())
-            return cloudpickle.Pickler.reducer_override(self, obj)
+            recipe = cloudpickle.Pickler.reducer_override(self, obj)
+            if type(obj) is types.FunctionType and recipe is not NotImplemented:
+                defaults = obj.__defaults__, obj.__kwdefaults__
+                return _with_defaults, (*recipe[:2], *defaults), *recipe[2:]
+            return recipe
 
     return CopyingPickler
 
 
 def _by_name(obj: Any) -> Any:
     """How to pickle `obj` by name, if that will find it."""
-    module, name = obj.__module__, obj.__qualname__
-    if not _importable(module):
+    module, name = getattr(obj, "__module__", ""), getattr(obj, "__qualname__", "")
+    if not name or not _importable(module):
         return None
     if lookup(sys.modules[module], name) is obj:
         return name
@@ -179,6 +222,13 @@ def _original(identity: int) -> Any:
 
 def _bind(function: Any, instance: object) -> Any:
     return types.MethodType(function, instance)
+
+
+def _with_defaults(make: Any, args: tuple[Any, ...], positional: Any, keyword: Any) -> Any:
+    """A function that calls itself gets its guard, which reads these, before its other state."""
+    function = make(*args)
+    function.__defaults__, function.__kwdefaults__ = positional, keyword
+    return function
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:

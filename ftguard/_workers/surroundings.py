@@ -28,7 +28,7 @@ _levels: dict[str, int] = {}
 _LEVELS_READ = -1  # no real level
 
 
-def current() -> Surroundings:
+def current(extra_environment: dict[bytes, bytes] | None = None) -> Surroundings:
     """A view, to compare with; `frozen` makes one to keep."""
     try:
         folder = os.getcwd()
@@ -37,7 +37,7 @@ def current() -> Surroundings:
     root = logging.root
     return Surroundings(
         folder,
-        _environment(),
+        _environment() | extra_environment if extra_environment else _environment(),
         sys.path,
         sys.argv,
         getattr(sys.modules.get("__main__"), "__file__", None),

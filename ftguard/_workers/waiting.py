@@ -35,8 +35,16 @@ def block_on(steps: Steps[_T]) -> _T:
                 wait = next(steps)
     except StopIteration as stop:
         return cast(_T, stop.value)
+    except RuntimeError as error:
+        stop_iteration = _smuggled(error)
     finally:
         steps.close()
+    raise stop_iteration
+
+
+async def complete(steps: Steps[_T], is_async: bool) -> _T:
+    """As an effect of a guard: it suspends only in an async call."""
+    return await wait_on(steps) if is_async else block_on(steps)
 
 
 async def wait_on(steps: Steps[_T]) -> _T:
@@ -51,8 +59,18 @@ async def wait_on(steps: Steps[_T]) -> _T:
                 wait = next(steps)
     except StopIteration as stop:
         return cast(_T, stop.value)
+    except RuntimeError as error:
+        stop_iteration = _smuggled(error)
     finally:
         steps.close()
+    raise stop_iteration
+
+
+def _smuggled(error: RuntimeError) -> BaseException:
+    """A called function's StopIteration, which Python converted as it left the generator."""
+    if error.args != ("generator raised StopIteration",) or error.__cause__ is None:
+        raise error
+    return error.__cause__
 
 
 async def _ready(wait: Wait) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from ftguard import events
+from ftguard._core.call import Unguardable
 from ftguard._core.shield import shielded
 from ftguard._workers import child, diagnosis, failures, protocol, relay, shipping, surroundings
 from ftguard._workers.process import Process
@@ -44,8 +47,13 @@ class Job:
     guard: str | None = None
     on_message: Callable[[Any], object] | None = None
     on_beat: Callable[[], object] | None = None  # if set, each heartbeat also moves the deadline
-    grace: float = 0.0  # for the function to clean up, when its caller is interrupted
+    # If set, the process ends with this call.
+    # It has so long to clean up and exit, once the call is over or its caller is interrupted.
+    grace: float = 0.0
+    plain: bool = False  # refuse a coroutine, instead of running it
+    payload: bytes | None = None  # the call as first sent, for sending it again
     started: bool = False
+    answered: bool = False  # so any exception is the function's own
 
 
 class Worker:
@@ -53,11 +61,15 @@ class Worker:
 
     It is a fresh interpreter; with `fork=True` it is a fork, if this process has only one thread.
     `memory` is how many bytes of address space a call may add before it gets MemoryError.
+    `env` is laid over this process's environment, from the interpreter's start.
     """
 
-    def __init__(self, *, memory: int | None = None, fork: bool = False) -> None:
+    def __init__(
+        self, *, memory: int | None = None, fork: bool = False, env: Mapping[str, str] | None = None
+    ) -> None:
         self._memory = memory
-        self._fork = fork
+        self._fork = fork and not env
+        self._env = {os.fsencode(name): os.fsencode(value) for name, value in (env or {}).items()}
         self._process: Process | None = None
         self._busy = threading.Lock()
 
@@ -67,18 +79,28 @@ class Worker:
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
+    def __del__(self) -> None:
+        if getattr(self, "_process", None) is not None and not sys.is_finalizing():
+            self._discard()
+
     @property
     def pid(self) -> int | None:
         process = self._process
         return None if process is None or process.doomed else process.pid
 
+    @property
+    def reusable(self) -> bool:
+        """Has it a process that is neither killed nor in the middle of a call?"""
+        process = self._process
+        return process is not None and not process.doomed and not process.owes_answer
+
     def start(self) -> None:
         """Start the process now, without waiting for it to be ready."""
         with shielded():
-            if self._process is not None and (self._process.doomed or self._process.ended()):
+            if self._process is not None and (not self.reusable or self._process.ended()):
                 self._discard()
             if self._process is None:
-                self._process = Process(fork=self._fork)
+                self._process = Process(self._fork, self._env)
 
     def call(
         self,
@@ -109,7 +131,7 @@ class Worker:
             if not self._busy.acquire(blocking=False):
                 return self.kill()  # the caller clears up
             try:
-                if self._process is not None:
+                if self._process is not None and not self._process.owes_answer:
                     self._process.hang_up()
                     self._process.join(_EXIT_TIME)
             finally:
@@ -118,7 +140,9 @@ class Worker:
 
     def steps(self, job: Job, on_killable: Callable[[], None] | None = None) -> Steps[Any]:
         aboard = [rider for ask in tuple(riders) if (rider := ask()) is not None]
-        setups, call = [shipping.dumps(rider.setup) for rider in aboard], _dump_call(job)
+        setups = [shipping.dumps(rider.setup) for rider in aboard]
+        call = job.payload = job.payload or _dump_call(job)
+        job.started = job.answered = False
         child.flush_output()
         if self._busy.locked():
             raise RuntimeError("a Worker runs one call at a time; give each thread its own")
@@ -129,14 +153,17 @@ class Worker:
                 assert self._process is not None
                 if on_killable is not None:
                     on_killable()
-                here = surroundings.current()
+                here = surroundings.current(self._env)
                 changed = None if here == self._process.surroundings else surroundings.frozen(here)
                 self._process.surroundings = changed or self._process.surroundings
-                request = pickle.dumps((changed, setups, call, self._memory))
+                request = pickle.dumps((changed, setups, call, job.plain, self._memory))
+                self._process.owes_answer = True
                 ending = yield from _Exchange(self._process, job, aboard).run(request)
+                self._process.owes_answer = False
             finally:
-                if ending is None:
+                if ending is None or job.grace:
                     self._discard()
+        job.answered = True
         return _outcome(ending, job)
 
     def _discard(self) -> None:
@@ -165,12 +192,16 @@ class _Exchange:
         process, job = self._process, self._job
         try:
             ending = yield from self._listen(protocol.frame(protocol.CALL, request))
+            if ending is not None and job.grace:
+                job.started = False
+                yield from self._see_off(time.monotonic() + job.grace)
         except GeneratorExit:
             raise
         except BaseException as error:
             if job.grace and job.started:
                 ctrl_c = isinstance(error, KeyboardInterrupt)
                 yield from self._stop(signal.SIGINT if ctrl_c else signal.SIGTERM, job.grace)
+                yield from self._see_off(self._deadline)
             self._finish()
             raise
         if ending is not None:
@@ -248,6 +279,12 @@ class _Exchange:
         self._deadline = time.monotonic() + seconds
         yield from self._listen(memoryview(b""), timed=False)
 
+    def _see_off(self, deadline: float) -> Steps[None]:
+        """Let the process run its exit handlers, and pass on what they log."""
+        self._process.hang_up()
+        self._deadline = deadline
+        yield from self._listen(memoryview(b""), timed=False)
+
     def _finish(self) -> None:
         """Kill the worker, then pass on all that it had said."""
         process = self._process
@@ -261,13 +298,14 @@ class _Exchange:
 
 
 def _dump_call(job: Job) -> bytes:
+    call = job.function, tuple(job.args), dict(job.kwargs or {})
     try:
-        return shipping.dumps((job.function, tuple(job.args), dict(job.kwargs or {})))
+        return shipping.dumps(call)
     except MemoryError:
         raise
     except Exception as error:
-        raise TypeError(
-            f"{job.guard or 'the call'} cannot be sent to a worker process ({error}). Its "
+        raise Unguardable(
+            f"{job.guard or 'the call'} cannot be sent to a worker process ({error}{shipping.blame(call)}). Its "
             "arguments must be picklable, and so must the variables that a lambda, a closure or "
             "a function of __main__ uses; create locks, files and connections inside the function"
         ) from error
@@ -278,11 +316,13 @@ def _outcome(ending: protocol.Message, job: Job) -> Any:
         try:
             return shipping.loads(ending.payload)
         except Exception as error:
-            error.add_note("The call ran in its worker process, but its result did not unpickle.")
-            raise
+            raise failures.Undeliverable(
+                f"{job.guard or 'the call'} ran in a worker process, but its result cannot be "
+                f"unpickled here ({type(error).__name__}: {error}); return plainer data"
+            ) from error
     failure = failures.unpack(pickle.loads(ending.payload), job.guard)
     if ending.kind == protocol.UNLOADABLE:
-        raise TypeError(
+        raise failures.Undeliverable(
             f"{job.guard or 'the call'} cannot be loaded in a worker process "
             f"({type(failure).__name__}: {failure}); a fresh interpreter must be able to import "
             "its modules and unpickle its arguments"

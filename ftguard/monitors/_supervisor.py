@@ -1,0 +1,142 @@
+"""`@supervised`: a function in a child process that is started again when it fails."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from types import GeneratorType
+from typing import Any
+
+from ftguard._core import clock, options
+from ftguard._core.call import Call, Function, Unguardable
+from ftguard._core.guard import Decorator, Guard, decorator
+from ftguard._workers import relay
+from ftguard._workers.diagnosis import last_place
+from ftguard._workers.failures import Undeliverable
+from ftguard._workers.waiting import complete
+from ftguard._workers.worker import Job, Worker
+from ftguard.errors import GaveUp, WorkerDied
+from ftguard.events import EventKind
+from ftguard.monitors._hooks import Hook
+from ftguard.monitors._systemd import ServiceManager
+from ftguard.monitors._termination import run_stoppably, sigterm_exits
+
+_HISTORY = 100  # a service may restart for years
+
+
+def supervised(
+    max_restarts: int = 3,
+    within: options.Duration = 60,
+    heartbeat: options.Duration | None = None,
+    on_give_up: Callable[..., object] | None = None,
+    *,
+    grace: options.Duration = 10,
+    name: str | None = None,
+) -> Decorator:
+    """Run the function in a child process, and restart it if it raises, dies or falls silent.
+
+    After `max_restarts` restarts in `within` seconds, the next failure calls `on_give_up` and
+    returns its result, or else raises `GaveUp`. `heartbeat` is the longest silence between calls
+    of `heartbeat()`. A child that is asked to stop has `grace` seconds before it is killed.
+    """
+    options.needs_parentheses(max_restarts, "@supervised(max_restarts=3, within=60)")
+    return decorator(
+        _Supervisor,
+        max_restarts=options.count("max_restarts", max_restarts, least=0),
+        within=options.seconds("within", within),
+        silence=options.optional_seconds("heartbeat", heartbeat),
+        on_give_up=None if on_give_up is None else Hook("on_give_up", on_give_up),
+        grace=options.seconds("grace", grace),
+        name=name,
+    )
+
+
+def heartbeat() -> None:
+    """Tell the supervisor that work is going on. With no supervisor it does nothing."""
+    relay.beat()
+
+
+class _Supervisor(Guard):
+    technique = "supervised"
+
+    def __init__(
+        self,
+        target: Function,
+        *,
+        max_restarts: int,
+        within: float,
+        silence: float | None,
+        on_give_up: Hook | None,
+        grace: float,
+        name: str | None,
+    ) -> None:
+        super().__init__(target, name=name)
+        if on_give_up is not None:
+            self.check_companion("on_give_up", on_give_up.function)
+        self.max_restarts = max_restarts
+        self.within = within
+        self.silence = silence
+        self.on_give_up = on_give_up
+        self.grace = grace
+
+    async def run(self, call: Call) -> Any:
+        manager = ServiceManager()
+        history: deque[Exception] = deque(maxlen=max(_HISTORY, self.max_restarts + 1))
+        restarts: deque[float] = deque()
+        job = self._job(call, manager)
+        attempt = 0
+        with sigterm_exits(manager.stopping, is_async=call.is_async):
+            while True:
+                attempt += 1
+                try:
+                    return await complete(Worker().steps(job), call.is_async)
+                except (Unguardable, Undeliverable):
+                    raise
+                except Exception as error:
+                    history.append(call.as_raised(error))  # type: ignore[arg-type]
+                now = clock.now()
+                while restarts and now - restarts[0] > self.within:
+                    restarts.popleft()
+                if len(restarts) >= self.max_restarts:
+                    break
+                restarts.append(now)
+                wait = clock.backoff(
+                    len(restarts), cap=min(10.0, self.within / self.max_restarts / 2)
+                )
+                self._report("restart", attempt, history[-1], wait=round(wait, 6))
+                await call.sleep(wait)
+        self._report("gave_up", attempt, history[-1])
+        gave_up = GaveUp(
+            f"failed again ({type(history[-1]).__name__}) after {self.max_restarts} restarts "
+            f"within {self.within:g} s; see .history for the failures, and give on_give_up= a "
+            "function to enter a safe state instead",
+            guard=self.name,
+            history=list(history),
+        )
+        gave_up.__cause__ = history[-1]
+        if self.on_give_up is None:
+            raise gave_up
+        return await self.on_give_up.run(gave_up, call.is_async)
+
+    def _job(self, call: Call, manager: ServiceManager) -> Job:
+        args = tuple(map(_replayable, call.args))
+        kwargs = {name: _replayable(value) for name, value in call.kwargs.items()}
+        return Job(
+            run_stoppably,
+            (call.target, args, kwargs),
+            timeout=self.silence,
+            guard=self.name,
+            on_beat=manager.feed,
+            grace=self.grace,
+            plain=not call.is_async,
+        )
+
+    def _report(self, kind: EventKind, attempt: int, error: Exception, **detail: Any) -> None:
+        if isinstance(error, WorkerDied):
+            detail.update(signal=error.signal, exitcode=error.exitcode)
+        self.reporter.emit(kind, attempt=attempt, error=error, at=last_place(error), **detail)
+
+
+def _replayable(value: Any) -> Any:
+    """A generator cannot travel, but its items can."""
+    return iter(list(value)) if isinstance(value, GeneratorType) else value

@@ -1,0 +1,198 @@
+"""`watchdog`: a time limit, as a decorator or a `with` block."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+from types import FrameType
+from typing import Any, TypeVar
+
+from ftguard._core import options
+from ftguard._core.call import Call, Function
+from ftguard._core.guard import Guard, wrap
+from ftguard._core.reporter import Reporter
+from ftguard._core.shield import shielded
+from ftguard.errors import WatchdogTimeout, WorkerDied
+from ftguard.monitors._block import Block, end
+from ftguard.monitors._deadline import Deadline, awaiting_task, current_task, current_watch
+from ftguard.monitors._hooks import Hook
+from ftguard.monitors._limit import Limit
+
+_F = TypeVar("_F")
+
+
+class watchdog(Block):
+    """Raise `WatchdogTimeout` if a call, or a `with` block, takes longer than `seconds`.
+
+    With `isolate=True` (for functions only) the call runs in a worker process, which is killed
+    at the deadline. `on_expire` is called, with the error if it takes one, before that is raised.
+    """
+
+    __slots__ = ("_entries", "_isolate", "_limit", "_name", "_on_expire", "_reporter")
+
+    def __init__(
+        self,
+        seconds: options.Duration,
+        isolate: bool = False,
+        on_expire: Callable[..., object] | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        options.needs_parentheses(seconds, "@watchdog(seconds=2.5)")
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f'name takes a non-empty string, as in name="sensor"; got {name!r}')
+        self._limit = options.seconds("seconds", seconds)
+        self._isolate = options.flag("isolate", isolate)
+        self._on_expire = None if on_expire is None else Hook("on_expire", on_expire)
+        self._name = name
+        self._reporter = Reporter(name or "watchdog", "watchdog")
+        self._entries: list[Deadline] = []
+
+    def __call__(self, fn: _F, /) -> _F:
+        settings = {
+            "limit": self._limit,
+            "isolate": self._isolate,
+            "on_expire": self._on_expire,
+            "name": self._name,
+        }
+        return wrap(_Watchdog, settings, fn)  # type: ignore[no-any-return]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        on_expire = self._on_expire and self._on_expire.function
+        return partial(watchdog, name=self._name), (self._limit, self._isolate, on_expire)
+
+    def __enter__(self) -> Dog:
+        if self._on_expire is not None:
+            self._on_expire.needs_plain("use `async with watchdog(...)`")
+        return self._begin(sys._getframe(1), awaited=False)
+
+    async def __aenter__(self) -> Dog:
+        return self._begin(sys._getframe(1), awaited=True)
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        with shielded():
+            timeout = self._end(error)
+        if timeout is not None:
+            try:
+                raise timeout
+            finally:
+                if self._on_expire is not None:
+                    await self._on_expire.run(timeout, True)
+
+    def kick(self) -> None:
+        """Start the count again, for the block that this watchdog is guarding."""
+        if not self._entries:
+            raise RuntimeError(
+                "kick() needs a running block: `with watchdog(2.5) as dog: dog.kick()`"
+            )
+        self._entry().kick()
+
+    def _begin(self, caller: FrameType, *, awaited: bool) -> Dog:
+        if self._isolate:
+            raise TypeError(
+                "a `with` block cannot move to another process; put its code in a function "
+                "under @watchdog(seconds, isolate=True)"
+            )
+        self._reporter.calls += 1
+        task = awaiting_task() if awaited else current_task()
+        deadline = Deadline(self._limit, task, _own_generator(caller))
+        dog = Dog(deadline)
+        self._entries.append(deadline)
+        deadline.arm(awaited=awaited)
+        return dog
+
+    def _entry(self) -> Deadline:
+        """Threads and tasks can share one watchdog; this is the caller's latest entry."""
+        entries = self._entries[:]
+        if len(entries) > 1:
+            here = current_watch(), current_task()
+            entries = [each for each in entries if (each.watch, each.task) == here] or entries
+        return entries[-1]
+
+    def _end(self, error: BaseException | None) -> WatchdogTimeout | None:
+        deadline = self._entry()
+        self._entries.remove(deadline)
+        timeout = end(deadline, error, self._reporter.name)
+        if timeout is not None:
+            _report(self._reporter, timeout)
+        return timeout
+
+    def _close(self, error: BaseException | None) -> None:
+        if (timeout := self._end(error)) is not None:
+            try:
+                raise timeout
+            finally:
+                if self._on_expire is not None:
+                    self._on_expire(timeout)
+
+
+class Dog:
+    """What `with watchdog(...) as dog` gives. Any thread may use it."""
+
+    __slots__ = ("_deadline",)
+
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline = deadline
+
+    def kick(self) -> None:
+        """Move the deadline to a whole limit from now. Once it has passed, this is too late."""
+        self._deadline.kick()
+
+    @property
+    def remaining(self) -> float:
+        """Seconds until the deadline, and never below zero."""
+        return max(0.0, self._deadline.due - monotonic())
+
+
+class _Watchdog(Guard):
+    technique = "watchdog"
+
+    def __init__(
+        self,
+        target: Function,
+        *,
+        limit: float,
+        isolate: bool,
+        on_expire: Hook | None,
+        name: str | None,
+    ) -> None:
+        super().__init__(target, name=name)
+        if on_expire is not None:
+            self.check_companion("on_expire", on_expire.function)
+        self.limit = limit
+        self.isolate = isolate
+        self.on_expire = on_expire
+
+    async def run(self, call: Call) -> Any:
+        limit = Limit(call, self.limit, self.name)
+        try:
+            if self.isolate:
+                return await limit.isolated(call.target, call.args, call.kwargs)
+            with limit:
+                return await call.invoke()
+        except (WatchdogTimeout, WorkerDied) as error:
+            if error is limit.breach:  # not that of a guard further in
+                with shielded():
+                    _report(self.reporter, error)
+                if self.on_expire is not None and isinstance(error, WatchdogTimeout):
+                    await self.on_expire.run(error, call.is_async)
+            raise
+
+
+def _report(reporter: Reporter, error: WatchdogTimeout | WorkerDied) -> None:
+    if isinstance(error, WatchdogTimeout):
+        reporter.emit("timeout", error=error, limit=error.limit, elapsed=round(error.elapsed, 6))
+    else:
+        reporter.emit("gave_up", error=error, signal=error.signal, exitcode=error.exitcode)
+
+
+def _own_generator(frame: FrameType) -> FrameType | None:
+    """`frame`, if it is a generator whose consumer is no part of the block."""
+    if not frame.f_code.co_flags & inspect.CO_GENERATOR:
+        return None
+    consumer = frame.f_back
+    return None if consumer and consumer.f_code.co_filename == contextlib.__file__ else frame
