@@ -6,7 +6,20 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ftguard.reliability._errors import DataError, NoEstimate
     from ftguard.reliability._estimate import estimate
-    from ftguard.reliability._failures import FailureCounts, FailureTimes, Trend, laplace_trend
+    from ftguard.reliability._failure_table import (
+        FailureHistogram,
+        FailureTable,
+        IndependenceTest,
+        VoteFailure,
+    )
+    from ftguard.reliability._failures import (
+        FailureCounts,
+        FailureTimes,
+        RemovalHistory,
+        Trend,
+        laplace_trend,
+    )
+    from ftguard.reliability._fit import Fit, Ranking, fit, rank_models
     from ftguard.reliability._lifetimes import (
         Lifetime,
         constant_rate,
@@ -18,6 +31,7 @@ if TYPE_CHECKING:
         series,
         tmr,
     )
+    from ftguard.reliability._net import NetResult, simulate_net
     from ftguard.reliability._processor import (
         FUTURE_SPACECRAFT,
         INTELSAT_VI,
@@ -29,7 +43,10 @@ if TYPE_CHECKING:
         detailed_analysis,
         register_method,
     )
+    from ftguard.reliability._processor_file import read_coverage, read_processor
+    from ftguard.reliability._read_failures import read_failures
     from ftguard.reliability._read_numbers import read_numbers
+    from ftguard.reliability._read_versions import read_execution_times, read_failure_table
     from ftguard.reliability._redundancy import (
         CheapestBlock,
         NVersionFailure,
@@ -45,7 +62,9 @@ else:
     _HOMES = {
         "_errors": ("DataError", "NoEstimate"),
         "_estimate": ("estimate",),
-        "_failures": ("FailureCounts", "FailureTimes", "Trend", "laplace_trend"),
+        "_failure_table": ("FailureHistogram", "FailureTable", "IndependenceTest", "VoteFailure"),
+        "_failures": ("FailureCounts", "FailureTimes", "RemovalHistory", "Trend", "laplace_trend"),
+        "_fit": ("Fit", "Ranking", "fit", "rank_models"),
         "_lifetimes": (
             "Lifetime",
             "constant_rate",
@@ -57,6 +76,7 @@ else:
             "series",
             "tmr",
         ),
+        "_net": ("NetResult", "simulate_net"),
         "_processor": (
             "FUTURE_SPACECRAFT",
             "INTELSAT_VI",
@@ -68,7 +88,10 @@ else:
             "detailed_analysis",
             "register_method",
         ),
+        "_processor_file": ("read_coverage", "read_processor"),
+        "_read_failures": ("read_failures",),
         "_read_numbers": ("read_numbers",),
+        "_read_versions": ("read_execution_times", "read_failure_table"),
         "_redundancy": (
             "CheapestBlock",
             "NVersionFailure",
@@ -101,20 +124,29 @@ __all__ = [
     "DataError",
     "DetailedAnalysis",
     "FailureCounts",
+    "FailureHistogram",
+    "FailureTable",
     "FailureTimes",
+    "Fit",
+    "IndependenceTest",
     "Lifetime",
     "NVersionFailure",
+    "NetResult",
     "NoEstimate",
     "Processor",
+    "Ranking",
     "RecoveryBlockFailure",
+    "RemovalHistory",
     "Shooman",
     "Standby",
     "Trend",
     "UpsetAnalysis",
+    "VoteFailure",
     "cheapest_recovery_block",
     "constant_rate",
     "detailed_analysis",
     "estimate",
+    "fit",
     "from_hazard",
     "from_survivors",
     "k_of_n",
@@ -122,10 +154,17 @@ __all__ = [
     "n_version_failure",
     "nmr_simplex",
     "parallel",
+    "rank_models",
+    "read_coverage",
+    "read_execution_times",
+    "read_failure_table",
+    "read_failures",
     "read_numbers",
+    "read_processor",
     "recovery_block_failure",
     "register_method",
     "series",
+    "simulate_net",
     "standby",
     "tmr",
 ]

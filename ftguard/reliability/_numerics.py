@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 
+from ftguard.faults._intervals import _at_least
+
 # The seven-point Lobatto rule. It samples both ends, so it cannot miss a step near one.
 _NODES = (0.0, *(math.sqrt((5 + sign * 2 * math.sqrt(5 / 3)) / 11) for sign in (-1, 1)), 1.0)
 _WEIGHTS = (128 / 525, *((124 + sign * 7 * math.sqrt(15)) / 350 for sign in (1, -1)), 1 / 21)
@@ -45,3 +47,12 @@ def count_distribution(chances: Iterable[tuple[float, float]]) -> list[float]:
 def at_least(k: int, chances: Iterable[float]) -> float:
     """The probability that `k` or more of these independent events happen."""
     return min(1.0, math.fsum(count_distribution((p, 1 - p) for p in chances)[k:]))
+
+
+def binomial_tail(k: int, n: int, p: float) -> float:
+    """The probability of `k` or more events in `n` trials."""
+    if k <= 0 or p == 1:
+        return 1.0
+    if k > n or p == 0:
+        return 0.0
+    return _at_least(k, n, p) if p * n < k else 1 - _at_least(n - k + 1, n, 1 - p)

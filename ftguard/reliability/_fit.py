@@ -1,0 +1,200 @@
+"""Reliability growth: fit a model, ask it questions, and rank it against the others."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from ftguard._core.options import one_of
+from ftguard.reliability._checks import non_negative, open_probability, positive, reciprocal
+from ftguard.reliability._errors import NoEstimate
+from ftguard.reliability._failures import Failures, RemovalHistory, checked_failures, laplace_trend
+
+if TYPE_CHECKING:
+    from ftguard.reliability._growth.intervals import Estimate, Quantity
+
+CLASSIC_MODELS = ("goel-okumoto", "jelinski-moranda", "musa-okumoto", "delayed-s-shaped")
+REMOVAL_MODELS = ("shooman-constant", "shooman-linear", "shooman-exponential")
+METHODS = ("mle", "moments", "least-squares")
+
+
+class Fit:
+    """A model fitted to `data`. Times are in the data's unit, and "now" is the end of the data."""
+
+    def __init__(self, data: Failures, model: str, method: str, estimate: Estimate) -> None:
+        self.data, self.model, self.method = data, model, method
+        self._estimate, self._curve = estimate, estimate.curve
+        self.parameters = dict(self._curve.parameters)
+        self.log_likelihood = estimate.log_likelihood
+        self.aic = 2 * len(self.parameters) - 2 * self.log_likelihood
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
+        return f"<Fit {self.model} by {self.method}: {values}, AIC {self.aic:.2f}>"
+
+    @property
+    def remaining_faults(self) -> float:
+        """Infinite for musa-okumoto, which sets no limit on them."""
+        return self._curve.remaining(self.data.end)
+
+    @property
+    def intensity(self) -> float:
+        """Failures per unit of time, now."""
+        return self._curve.intensity(self.data.end)
+
+    @property
+    def mttf(self) -> float:
+        return reciprocal(self.intensity)
+
+    def mttf_at(self, t: float) -> float:
+        """The MTTF after a total test time of `t`."""
+        return reciprocal(self._curve.intensity(non_negative("t", t)))
+
+    def found_by(self, t: float) -> float:
+        """The expected number of faults found in a total test time of `t`."""
+        return self._curve.found(non_negative("t", t))
+
+    def expected_failures(self, duration: float) -> float:
+        """The failures to expect in the next `duration`."""
+        return self._curve.expected(self.data.end, non_negative("duration", duration))
+
+    def reliability(self, duration: float) -> float:
+        """The probability of no failure in the next `duration`."""
+        hazard = self._curve.mission_hazard(self.data.end, non_negative("duration", duration))
+        return math.exp(-hazard)
+
+    @cached_property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The 95% interval of each parameter."""
+        return {name: self.interval(name) for name in self.parameters}
+
+    def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
+        """For a parameter, "remaining_faults", "intensity" or "mttf". A side may be infinite."""
+        one_of("name", name, (*self.parameters, "remaining_faults", "intensity", "mttf"))
+        confidence, now = open_probability("confidence", confidence), self.data.end
+        if name == "mttf":
+            low, high = self.interval("intensity", confidence)
+            return reciprocal(high), reciprocal(low)
+        if name == "remaining_faults" and self.remaining_faults == math.inf:
+            return math.inf, math.inf
+        quantities: dict[str, Quantity] = {
+            "remaining_faults": lambda curve: curve.remaining(now),
+            "intensity": lambda curve: curve.intensity(now),
+        }
+        quantity = quantities.get(name, lambda curve: curve.parameters[name])
+        low, high = self._estimate.interval(quantity, confidence)
+        return max(float(low), self.data.total if name == "N" else 0.0), float(high)
+
+    def testing_needed(
+        self,
+        *,
+        mttf: float | None = None,
+        reliability: float | None = None,
+        mission: float | None = None,
+        remaining_faults: float | None = None,
+    ) -> float:
+        """The further test time until every given target is met for good: infinite if never.
+
+        `reliability` is the probability of no failure during a `mission` of that length.
+        """
+        if (reliability is None) != (mission is None):
+            raise TypeError(
+                "reliability and mission go together, as in reliability=0.9, mission=600"
+            )
+        curve = self._curve
+        limits: list[tuple[Callable[[float], float], float]] = []
+        if mttf is not None:
+            limits.append((curve.intensity, 1 / positive("mttf", mttf)))
+        if reliability is not None:
+            length = positive("mission", mission)
+            most = -math.log(open_probability("reliability", reliability))
+            limits.append((lambda t: curve.mission_hazard(t, length), most))
+        if remaining_faults is not None:
+            limits.append((curve.remaining, positive("remaining_faults", remaining_faults)))
+        if not limits:
+            raise TypeError("give a target: mttf, remaining_faults, or reliability with mission")
+        return max(self._time_until(*limit) for limit in limits) - self.data.end
+
+    def _time_until(self, quantity: Callable[[float], float], most: float) -> float:
+        now = self.data.end
+        # Before its peak, a curve may meet the target only to leave it again.
+        rising = [now + (self._curve.peak - now) * step / 100 for step in range(1, 101)]
+        early = max((t for t in (now, *rising) if t >= now and quantity(t) > most), default=None)
+        if early is None:
+            return now
+        late = 2 * early
+        while quantity(late) > most:
+            if late > 1e30 * now:
+                return math.inf
+            early, late = late, 2 * late
+        for _ in range(60):
+            middle = (early + late) / 2
+            early, late = (middle, late) if quantity(middle) > most else (early, middle)
+        return late
+
+
+def models_for(data: Failures) -> tuple[str, ...]:
+    return REMOVAL_MODELS if isinstance(data, RemovalHistory) else CLASSIC_MODELS
+
+
+def fit(data: Failures, model: str = "goel-okumoto", method: str = "mle") -> Fit:
+    """Estimate a growth model's parameters, or raise `NoEstimate` to say why there are none."""
+    data = checked_failures(data)
+    one_of("model", model, (*CLASSIC_MODELS, *REMOVAL_MODELS))
+    one_of("method", method, METHODS)
+    if model not in models_for(data):
+        needs = "failure times or counts"
+        if model in REMOVAL_MODELS:
+            needs = "a RemovalHistory (a file with the columns T, removed, run time and failures)"
+        raise ValueError(f"{model} needs {needs}; these data suit {', '.join(models_for(data))}")
+
+    from ftguard.reliability._growth.classic import Unbounded, fit_classic
+    from ftguard.reliability._growth.removal import RemovalFit
+
+    try:
+        if data.total < 2:
+            raise Unbounded(f"it needs two or more failures, and there are {data.total}")
+        if isinstance(data, RemovalHistory):
+            return Fit(data, model, method, RemovalFit(data, model.partition("-")[2], method))
+        return Fit(data, model, method, fit_classic(data, model, method))
+    except Unbounded as error:
+        trend = laplace_trend(data)
+        raise NoEstimate(
+            f"{model} has no finite estimate by {method}: {error}. Laplace's test finds "
+            f"{trend.verdict} (u = {trend.statistic:.2f}). Test for longer, or try another model",
+            model=model,
+            reason=str(error),
+        ) from None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """`fits` has the lowest AIC first; `refused` has the reason for each model with no estimate."""
+
+    fits: tuple[Fit, ...]
+    refused: Mapping[str, str]
+
+    @property
+    def best(self) -> Fit:
+        if not self.fits:
+            reasons = "; ".join(f"{model}: {reason}" for model, reason in self.refused.items())
+            raise NoEstimate(f"no model has a finite estimate. {reasons}", reason=reasons)
+        return self.fits[0]
+
+
+def rank_models(
+    data: Failures, models: Iterable[str] | None = None, method: str = "mle"
+) -> Ranking:
+    """Fit `models`, or all that suit the data, and order them by AIC."""
+    if isinstance(models, str):
+        raise TypeError(f"models takes a list of names, as in [{models!r}]")
+    fits, refused = [], {}
+    for model in dict.fromkeys(models or models_for(checked_failures(data))):
+        try:
+            fits.append(fit(data, model, method))
+        except NoEstimate as error:
+            refused[model] = error.reason
+    return Ranking(tuple(sorted(fits, key=lambda each: round(each.aic, 6))), refused)

@@ -1,0 +1,110 @@
+"""A processor, and a methodology's coverage, described in TOML."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ftguard.reliability._errors import DataError
+from ftguard.reliability._files.source import FilePath, Source
+from ftguard.reliability._processor import PRESETS, Coverage, Processor
+
+FIELDS = tuple(field.name for field in dataclasses.fields(Processor))
+_REQUIRED = [f.name for f in dataclasses.fields(Processor) if f.default is dataclasses.MISSING]
+_CASES = tuple(field.name for field in dataclasses.fields(Coverage))
+
+
+def spelt(name: str) -> str:
+    """A field's name, whatever its letter case and separators."""
+    return re.sub(r"[-\s]+", "_", name.strip().casefold())
+
+
+def preset(name: str) -> Processor | None:
+    names = {spelt(key): value for key, value in PRESETS.items()}
+    names |= {key.partition("_")[0]: value for key, value in names.items()}
+    return names.get(spelt(name))
+
+
+def unknown(name: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]}?" if close else f"The fields are {', '.join(known)}"
+    return f"there is no field {name!r}. {hint}"
+
+
+class _Document:
+    def __init__(self, path: FilePath, encoding: str | None) -> None:
+        self.source = Source(path, encoding)
+        self.text = self.source.text().replace("\xa0", " ")
+        try:
+            content = tomllib.loads(self.text)
+        except (ValueError, RecursionError) as error:
+            line = re.search(r"line (\d+)", str(error))
+            raise self.source.error(
+                f"this is not valid TOML: {error}. Write lines like seu_rate = 1.5e-4, with a "
+                "decimal point, and put text in quotes",
+                int(line[1]) if line else None,
+            ) from None
+        self.content = self.table(content, (*FIELDS, "base", "coverage", "processor"))
+
+    def table(self, content: object, known: Collection[str]) -> dict[str, Any]:
+        if not isinstance(content, dict):
+            raise self.source.error(f"a table of {', '.join(known)} is expected; got {content!r}")
+        found: dict[str, Any] = {}
+        for name, value in content.items():
+            if spelt(name) not in known:
+                raise self.error(unknown(name, known), name)
+            if spelt(name) in found:
+                raise self.error(f"{spelt(name)} is given twice", name)
+            found[spelt(name)] = value
+        return found
+
+    def row(self, name: str) -> int | None:
+        lines = enumerate(self.text.split("\n"), 1)
+        return next((n for n, line in lines if spelt(line.partition("=")[0]) == spelt(name)), None)
+
+    def error(self, message: str, name: str | None = None) -> DataError:
+        """An error at the line of `name`, or else of the first field that `message` names."""
+        names = [name] if name else re.findall(r"\w+", message)
+        return self.source.error(message, next(filter(None, map(self.row, names)), None))
+
+
+def read_processor(path: FilePath, *, encoding: str | None = None) -> Processor:
+    """The file gives every field of `Processor`, or a preset as `base` and those that differ."""
+    document = _Document(path, encoding)
+    fields = document.content
+    fields.pop("coverage", None)
+    fields |= document.table(fields.pop("processor", {}), (*FIELDS, "base"))
+    if isinstance(fields.get("name"), str):
+        document.source.name(fields["name"], document.row("name"))
+    fields.setdefault("name", Path(path).stem)
+    if "base" in fields:
+        base = preset(str(name := fields.pop("base")))
+        if base is None:
+            raise document.error(f"base is one of {', '.join(PRESETS)}; got {name!r}", "base")
+        fields = dataclasses.asdict(base) | fields
+    if missing := [name for name in _REQUIRED if name not in fields]:
+        raise document.source.error(
+            f"these fields are missing: {', '.join(missing)}. Add them, or take them from a "
+            'preset with base = "intelsat-vi"'
+        )
+    try:
+        return Processor(**fields)
+    except (TypeError, ValueError) as error:
+        raise document.error(str(error)) from None
+
+
+def read_coverage(path: FilePath, *, encoding: str | None = None) -> Coverage | None:
+    """The [coverage] table of a processor's file, if it has one."""
+    document = _Document(path, encoding)
+    if "coverage" not in document.content:
+        return None
+    cases = document.table(document.content["coverage"], _CASES)
+    try:
+        return Coverage(**cases)
+    except (TypeError, ValueError) as error:
+        raise document.error(str(error)) from None

@@ -1,0 +1,289 @@
+"""Works out which layout a file of failures has, and reads it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+from ftguard._core.options import flag, one_of
+from ftguard.reliability._checks import positive
+from ftguard.reliability._errors import DataError, option
+from ftguard.reliability._failure_columns import (
+    KNOWN_NAMES,
+    agree,
+    amounts,
+    falls,
+    find_roles,
+    rising,
+    steps,
+    whole_counts,
+)
+from ftguard.reliability._failure_dates import Calendar, Moment
+from ftguard.reliability._failures import FailureCounts, Failures, FailureTimes, RemovalHistory
+from ftguard.reliability._files.cells import UNITS, Number
+from ftguard.reliability._files.source import FilePath
+from ftguard.reliability._files.table import Column, Table, read_table
+
+KINDS = ("gaps", "times", "counts", "cumulative-counts", "dates")
+_COUNTED = ("counts", "cumulative-counts")
+
+
+def read_failures(
+    path: FilePath,
+    end: Moment | None = None,
+    *,
+    kind: str | None = None,
+    column: str | int | None = None,
+    start: Moment | None = None,
+    day_first: bool | None = None,
+    unit: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Failures:
+    """Failure times, counts or dates from a CSV, text or xlsx file, observed until `end`."""
+    if kind is not None:
+        one_of("kind", kind, KINDS)
+    if day_first is not None:
+        flag("day_first", day_first)
+    table = read_table(path, sheet=sheet, encoding=encoding, decimal=decimal, names=KNOWN_NAMES)
+    layout = _Layout(table, kind, column, UNITS.get(unit or "", unit))
+    try:
+        data = layout.read(start, day_first)
+        if layout.calendar:
+            end = layout.calendar.days_to(end)
+        elif start is not None:
+            raise table.source.error("start is for files of dates; these times count from 0")
+        return data if end is None else _observed_until(table, data, end)
+    except DataError:
+        raise
+    except ValueError as error:
+        raise table.source.error(str(error)) from None
+
+
+def _observed_until(table: Table, data: Failures, end: Moment) -> Failures:
+    if not isinstance(end, int | float) and not hasattr(end, "__float__"):
+        raise ValueError(f"end takes a time in the file's unit, as it has no dates; got {end!r}")
+    until = positive("end", end)
+    if until < (data.times[-1] if isinstance(data, FailureTimes) else data.end):
+        raise table.error(f"the data run to {data.end:g}, past {option('end', f'{until:g}')}", -1)
+    if isinstance(data, FailureTimes):
+        return FailureTimes(data.times, end=until, unit=data.unit)
+    if until == data.end:
+        return data
+    if isinstance(data, RemovalHistory):
+        raise ValueError("a removal history ends with its last row; leave the end option out")
+    return FailureCounts((*data.ends, until), (*data.counts, 0), unit=data.unit)
+
+
+class _Layout:
+    def __init__(
+        self, table: Table, kind: str | None, column: str | int | None, unit: str | None
+    ) -> None:
+        self.table, self.told, self.given_unit = table, kind, unit
+        self.calendar: Calendar | None = None
+        self.chosen = None if column is None else table.column(column)
+        self.roles = find_roles(table, self.chosen)
+        if not self.roles:
+            table.refuse_unclear_commas()
+        for role in ("clock", "times", "counts"):
+            if role in self.roles and table.mostly_dates(self.roles[role]):
+                self.roles.setdefault("dates", self.roles.pop(role))
+        self.column = self.chosen or self._main_column()
+        self.role = next((r for r, found in self.roles.items() if found == self.column), None)
+
+    def _main_column(self) -> Column:
+        table, roles, told = self.table, self.roles, self.told
+        timed = ("times", "gaps", "clock", "lengths")
+        if told is None:
+            order: Sequence[str] = (*timed[:2], *_COUNTED, "dates", *timed[2:])
+            if "counts" in roles and "clock" not in roles and "times" in roles:
+                order = (*_COUNTED, *order) if self._counts_beside_times() else order
+        else:
+            order = _COUNTED if told in _COUNTED else () if told == "dates" else (*timed, "dates")
+            order = (told, *order)
+        for role in order:
+            if role in roles:
+                return roles[role]
+        dated = [column for column in table.columns if table.mostly_dates(column)]
+        numeric = [column for column in table.columns if table.mostly_numbers(column)]
+        if len(numeric) > 1:
+            numbering = list(range(1, len(table.rows) + 1))
+            numeric = [
+                column
+                for column in numeric
+                if table.cells(column) not in (numbering, [*map(str, numbering)])
+                and (column.name or not table.header)
+                and column != roles.get("number")
+            ]
+        candidates = (dated if told in (None, "dates") else []) or numeric or table.columns
+        if len(candidates) > 1:
+            raise table.source.error(
+                f"no column has a name that says what it holds; {table.describe_columns()}. Name "
+                "one IF (gaps), FT (cumulative times), FC (counts) or date, or choose it, as in "
+                f"{option('column', candidates[-1].name or candidates[-1].index + 1)}",
+                table.header.number if table.header else None,
+            )
+        return candidates[0]
+
+    def _counts_beside_times(self) -> bool:
+        """Whether "failures", beside a column like "elapsed", does more than number the rows."""
+        counts = self.roles["counts"]
+        return self.table.mostly_numbers(counts) and set(steps(self.table.numbers(counts))) != {1}
+
+    def _unit(self, *columns: Column | None) -> str | None:
+        return self.given_unit or next((c.unit for c in columns if c and c.unit), None)
+
+    def read(self, start: Moment | None, day_first: bool | None) -> Failures:
+        table, roles = self.table, self.roles
+        if not self.chosen and {"removed", "run_times", "counts"} <= roles.keys():
+            return self._removal_history()
+        if not self.chosen and {"indicator", "clock"} <= roles.keys():
+            return self._with_indicator()
+        kind = self.told or self._kind()
+        if kind in ("gaps", "times"):
+            return self._times(kind)
+        if kind == "dates":
+            self.calendar = Calendar(table, self.column, start, day_first)
+            return self.calendar.failures()
+        counts = self._counts(kind)
+        if "dates" in roles and self._clock() is None and "lengths" not in roles:
+            self.calendar = Calendar(table, roles["dates"], start, day_first)
+            return self.calendar.periods(counts)
+        ends = self._ends()
+        if ends[0] == 0 and len(ends) > 1 and not counts[0]:  # a row that marks the origin
+            ends, counts = ends[1:], counts[1:]
+        return FailureCounts(ends, counts, unit=self._unit(self._clock(), roles.get("lengths")))
+
+    def _kind(self) -> str:
+        table, column = self.table, self.column
+        if table.mostly_dates(column):
+            return "dates"
+        if self.role == "counts" and column.key not in ("fc", "newfailures"):
+            values = table.numbers(column)
+            rises = len(values) > 3 and not falls(values) and values[-1] > values[0]
+            if rises and "cumulative-counts" not in self.roles:
+                raise table.error(
+                    f"{column} never falls, so it may hold each interval's failures or a running "
+                    f"total. Give {option('kind', 'counts')} or "
+                    f"{option('kind', 'cumulative-counts')}",
+                    0,
+                )
+        if self.role in KINDS:
+            return str(self.role)
+        values = amounts(table, column, tail=True)
+        drops, nearly = falls(values), max(1, len(values) // 10)
+        if values[-1] < 0 or (nearly < len(drops) < len(values) - 1):
+            return "gaps"
+        cause = "never falls" if not drops else "is in order but for a few rows, such as this"
+        raise table.error(
+            f"{column} {cause}, so it may hold gaps between failures or cumulative times. "
+            f"Give {option('kind', 'gaps')} or {option('kind', 'times')}",
+            drops[0] if drops else 0,
+        )
+
+    def _times(self, kind: str) -> FailureTimes:
+        table, column, roles = self.table, self.column, self.roles
+        unit = self._unit(column)
+        if kind == "times":
+            times = amounts(table, column)
+            fix = f"Correct or sort the rows; if they are gaps, give {option('kind', 'gaps')}"
+            rising(table, column, times, "time runs backwards", fix)
+            if not self.chosen and self.role == "times" and "gaps" in roles:
+                if roles["gaps"].unit in (None, column.unit):
+                    agree(table, roles["gaps"], column, rounded=True)
+                unit = self._unit(column, roles["gaps"])
+            return FailureTimes(times, unit=unit)
+        if "number" in roles and table.mostly_numbers(number := roles["number"]):
+            rising(
+                table, number, table.numbers(number), "the failures are out of order", "Sort them"
+            )
+        gaps = amounts(table, column, tail=True)
+        times = list(accumulate(map(abs, gaps)))
+        if gaps[-1] < 0 and len(gaps) == 1:
+            raise table.error("there is a failure-free tail, but no failure", 0)
+        return FailureTimes(times[:-1] if gaps[-1] < 0 else times, end=times[-1], unit=unit)
+
+    def _counts(self, kind: str) -> list[int]:
+        table, column = self.table, self.column
+        counts = whole_counts(table, column)
+        if kind == "cumulative-counts":
+            fix = f"Correct it; if these are each interval's own, give {option('kind', 'counts')}"
+            rising(table, column, counts, "a running total cannot fall", fix)
+            return [int(step) for step in steps(counts)]
+        if not self.chosen and self.role == "counts" and "cumulative-counts" in self.roles:
+            agree(table, column, self.roles["cumulative-counts"], rounded=False)
+        return counts
+
+    def _clock(self) -> Column | None:
+        """The column with the end of each interval."""
+        named = (self.roles.get(role) for role in ("clock", "times"))
+        return next((column for column in named if column and column != self.column), None)
+
+    def _ends(self) -> list[Number]:
+        table, clock = self.table, self._clock()
+        if clock:
+            ends = amounts(table, clock)
+        elif clock := self.roles.get("lengths"):
+            ends = list(accumulate(amounts(table, clock)))
+        else:
+            others = (c for c in table.columns if c != self.column and c not in self.roles.values())
+            for other in filter(table.mostly_numbers, others):
+                gaps = steps(table.numbers(other))[1:]
+                if gaps and min(gaps) > 0 and len(set(gaps)) > 1:
+                    raise table.source.error(
+                        f"{other} may hold the ends of unequal intervals. If so, name it T; "
+                        "if not, add a column T that does"
+                    )
+            return list(range(1, len(table.rows) + 1))
+        for position, step in enumerate(steps(ends)):
+            if step <= 0 and position:
+                raise table.error(
+                    f"time {'runs backwards' if step else 'stands still'}: an interval ends at "
+                    f"{ends[position]} in {clock}, after one that ends at {ends[position - 1]}. "
+                    "Correct or sort the rows; if these are the intervals' lengths, name the "
+                    "column 'length'",
+                    position,
+                )
+        if ends[0] == 0 and whole_counts(table, self.column)[0]:
+            raise table.error(
+                f"{clock} holds the end of each interval, and failures cannot come before 0. "
+                "If it holds the starts, shift it by one row",
+                0,
+            )
+        return ends
+
+    def _with_indicator(self) -> FailureTimes | FailureCounts:
+        """Each row is a stretch of time, the failures within it, and whether one ended it."""
+        table, clock, indicator = self.table, self.roles["clock"], self.roles["indicator"]
+        values, ended = amounts(table, clock), whole_counts(table, indicator)
+        for position, mark in enumerate(ended):
+            if mark > 1:
+                raise table.error(f"{mark} in {indicator} must be 0 or 1", position)
+        ends = values if self.told == "times" else list(accumulate(values))
+        rising(table, clock, ends, "time runs backwards", "Correct or sort the rows")
+        within = whole_counts(table, self.roles["counts"]) if "counts" in self.roles else []
+        if not any(within):
+            times = [time for time, mark in zip(ends, ended, strict=True) if mark]
+            if not times:
+                raise table.source.error("no row has a failure")
+            return FailureTimes(times, end=ends[-1], unit=self._unit(clock))
+        counts: dict[Number, int] = {}
+        for time, inside, mark in zip(ends, within, ended, strict=True):
+            counts[time] = counts.get(time, 0) + inside + mark
+        return FailureCounts(list(counts), list(counts.values()), unit=self._unit(clock))
+
+    def _removal_history(self) -> RemovalHistory:
+        table, roles = self.table, self.roles
+        runs, failures = amounts(table, roles["run_times"]), whole_counts(table, roles["counts"])
+        for position, (run, failed) in enumerate(zip(runs, failures, strict=True)):
+            if failed and not run:
+                raise table.error(f"there are {failed} failures in no running time", position)
+        return RemovalHistory(
+            self._ends(),
+            whole_counts(table, roles["removed"]),
+            runs,
+            failures,
+            unit=self._unit(self._clock()),
+            run_unit=roles["run_times"].unit,
+        )
