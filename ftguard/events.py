@@ -52,7 +52,7 @@ class Event:
     def __str__(self) -> str:
         facts = {"version": self.version, "attempt": self.attempt, "error": self.error}
         shown = [f"{k}={v}" for k, v in {**facts, **self.detail}.items() if v is not None]
-        summary = f"{self.guard}: {self.technique} {self.kind}"
+        summary = f"{self.guard} [{self.technique}]: {self.kind}"
         return f"{summary} ({', '.join(shown)})" if shown else summary
 
 

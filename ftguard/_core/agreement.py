@@ -20,7 +20,7 @@ _CONTAINERS = (list, tuple, dict)
 
 
 class Agreement:
-    """Compares structure by structure. NaN equals NaN, and numbers may differ within a tolerance."""
+    """Compares part by part. NaN equals NaN, and numbers may differ within a tolerance."""
 
     def __init__(
         self,

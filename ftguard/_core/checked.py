@@ -90,7 +90,11 @@ class CheckedGuard(Guard):
             if head_start is not None:
                 inputs.flow = flow
             out = drive(decide(call, inputs, head_start))
-            return out.held[0] if out.take(out.held, 5) == out.mark else drive(out.again())
+            try:
+                if out.take(out.held, 5) == out.mark: return out.held[0]  # noqa: E701  # fmt: skip
+            except Exception:
+                pass  # it has changed so much that it cannot be read as before
+            return drive(out.again())
 
         return enter
 

@@ -122,6 +122,8 @@ class Guarded(BaseObjectProxy):  # type: ignore[type-arg]
     def __repr__(self) -> str:
         return f"<{self._self_guard.technique} {self.__wrapped__!r}>"
 
+    __str__ = __repr__
+
     def __setattr__(self, name: str, value: Any) -> None:
         # A new attribute belongs to this guard, not to a function that others may share.
         if name.startswith(("_self_", "__")) or not isinstance(self.__wrapped__, FunctionType):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from types import MethodType, SimpleNamespace
+from types import MethodType, NoneType, SimpleNamespace
 from typing import Any
 
+from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Kwargs
 from ftguard._core.guard import Guard
-from ftguard._core.lost import warn_lost
+from ftguard._core.lost import warn, warn_lost
 from ftguard._core.shapes import shape_of
 from ftguard._core.snapshot import Begun, Snapshot
 from ftguard._core.streams import Stream, note_type, ordinary, stream_of
@@ -117,9 +118,22 @@ class Inputs:
             args, kwargs = self._replace(args, kwargs, lambda stream: stream.peek())
         return SimpleNamespace(**self._saving.parameters.by_name(args, kwargs))
 
-    def data(self) -> tuple[Any, ...]:
-        """What rollback covers, as it is now."""
-        return self._args, self._kwargs, self._saving.state
+    def as_now(self) -> list[Any]:
+        """A copy of what rollback covers, as it is now, to compare with another."""
+        return self._save(self._args, self._kwargs, self._saving.state).copy(share_opaque=True)
+
+    def warn_if_changed(self, args: Args, kwargs: Kwargs) -> None:
+        """A run that returned nothing and changed only its own copy has worked in vain."""
+        assert self._all is not None
+        told = self._saving.told
+        if NoneType in told or self._streams or self._all.opaque:
+            return
+        if not Agreement()(self._all.copy()[:2], [args, kwargs]):
+            warn(
+                f"{self._saving.reporter.name}: a version returned None and changed its own copy "
+                "of the arguments, which the caller never sees. Return the result instead."
+            )
+            told.add(NoneType)
 
     def _save(self, *roots: Any, begun: Begun | None = None) -> Snapshot:
         return Snapshot(*roots, reporter=self._saving.reporter, leave=self._streams, begun=begun)

@@ -26,20 +26,19 @@ def warn_lost(
     paths = _paths({id(obj) for obj in lost}, roots)
     named = [f"{paths.get(id(obj), 'an argument')} ({type(obj).__name__})" for obj in lost]
     more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
-    warnings.warn(
+    warn(
         f"{guard}: {problem} {', '.join(named[:_MOST_NAMED])}{more}. Use plain data, or see "
-        "ftguard.register_type() to teach it the type and register_resource() to ignore it.",
-        RollbackWarning,
-        stacklevel=_callers_level(),
+        "ftguard.register_type() to teach it the type and register_resource() to ignore it."
     )
     told.update(kinds)
 
 
-def _callers_level() -> int:
-    frame, level = sys._getframe(1), 1
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package this is."""
+    frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, RollbackWarning, stacklevel=level)
 
 
 def _paths(wanted: set[int], roots: Mapping[str, Any]) -> dict[int, str]:

@@ -113,7 +113,7 @@ class Snapshot(Resource):
             shape.content.write(obj, real(content))
         return [tuple(real(root)) if type(root) is tuple else real([root])[0] for root in roots]
 
-    def copy(self) -> list[Any]:
+    def copy(self, *, share_opaque: bool = False) -> list[Any]:
         """The roots as they were, as new objects. Resources and constants are shared."""
         nodes = vars(self._recorder).get("nodes", ())
         made: dict[int, Any] = {}  # by the id of the original
@@ -124,7 +124,7 @@ class Snapshot(Resource):
             if id(obj) in made:
                 return made[id(obj)]
             copy = obj
-            if shape is not None:
+            if shape is not None and not (share_opaque and shape.opaque):
                 try:
                     copy = deepcopy(obj) if shape.opaque else shape.blank(obj, items)
                     blanks[number] = copy, shape

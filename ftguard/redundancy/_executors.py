@@ -1,0 +1,69 @@
+"""Sends a version to a user's executor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+from typing import Any
+
+from ftguard._core.call import Args, Call, Function, Kwargs, drive
+from ftguard._core.guard import is_async
+from ftguard._workers import failures, shipping
+from ftguard._workers.pool import run_isolated
+from ftguard.monitors._limit import limited
+
+
+def submit(
+    executor: Executor, fn: Function, args: Args, kwargs: Kwargs, timeout: float | None, guard: str
+) -> tuple[Any, Callable[[Any], Any]]:
+    """The future, and a function that turns its result into the version's."""
+    if isinstance(executor, ThreadPoolExecutor):
+        job = partial(_run_here, fn, args, kwargs, timeout, guard)
+        return executor.submit(copy_context().run, job), lambda result: result
+    # A process pool breaks for good when a member dies, and cannot stop one that hangs. So its
+    # member only passes the version on to a worker of ours.
+    payload = shipping.dumps((fn, args, kwargs))
+    return executor.submit(_Relay(payload, timeout, guard)), partial(_unpack, guard)
+
+
+def _run_here(fn: Function, args: Args, kwargs: Kwargs, timeout: float | None, guard: str) -> Any:
+    call = Call(fn, args, kwargs, is_async(fn))
+    work = limited(call, fn, args, kwargs, timeout=timeout, guard=guard)
+    if not call.is_async:
+        return drive(work)
+    import asyncio
+
+    return asyncio.run(work)
+
+
+class _Relay:
+    def __init__(self, payload: bytes, timeout: float | None, guard: str) -> None:
+        self._payload, self._timeout, self._guard = payload, timeout, guard
+
+    def __call__(self) -> Any:
+        # Loaded by a call of its own, so that imports do not count against the limit.
+        if self._timeout is not None:
+            run_isolated(_load, (self._payload,), guard=self._guard)
+        return run_isolated(
+            _run_shipped, (self._payload, self._guard), timeout=self._timeout, guard=self._guard
+        )
+
+
+def _load(payload: bytes) -> None:
+    shipping.load_call(payload)
+
+
+def _run_shipped(payload: bytes, guard: str) -> bytes | failures.Packed:
+    try:
+        fn, args, kwargs = shipping.load_call(payload)
+        return shipping.dumps(_run_here(fn, args, kwargs, None, guard), to_parent=True)
+    except BaseException as error:
+        return failures.pack(error)
+
+
+def _unpack(guard: str, answer: bytes | failures.Packed) -> Any:
+    if isinstance(answer, bytes):
+        return shipping.loads(answer)
+    raise failures.unpack(answer, guard)

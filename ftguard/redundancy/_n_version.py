@@ -1,0 +1,203 @@
+"""`@n_version`: several versions on copies of the same arguments, and a vote."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+from ftguard._core import options
+from ftguard._core.call import Args, Call, Function, Kwargs
+from ftguard._core.checked import CheckedGuard, HeadStart
+from ftguard._core.guard import Decorator, decorator, is_async
+from ftguard._core.inputs import Inputs, Saving
+from ftguard._core.seal import Sealed
+from ftguard.errors import WatchdogTimeout
+from ftguard.redundancy._acceptance import Acceptance
+from ftguard.redundancy._crews import AsyncCrew, Crew, Outcome, outcome_of
+from ftguard.redundancy._failures import is_maskable
+from ftguard.redundancy._lockout import Breakers, Lockout, checked_lockout
+from ftguard.redundancy._poll import Poll
+from ftguard.redundancy._versions import function_list, named_versions, runner
+from ftguard.redundancy._voters import Voter, checked_voter, majority
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+_MAJORITY = majority()
+# How long the vote waits, beyond their limits, for versions that could not be interrupted.
+_THREAD_GRACE = 0.1
+_EXECUTOR_GRACE = 30.0
+
+
+def n_version(
+    versions: Iterable[Any],
+    *,
+    voter: Function = _MAJORITY,
+    accept: Function | None = None,
+    run: Literal["sequential", "threads", "processes"] | Executor = "sequential",
+    early: bool = False,
+    timeout: options.Duration | None = None,
+    lockout: Lockout | int | None = None,
+    name: str | None = None,
+) -> Decorator:
+    """Run the function and `versions`, each on its own copy of the arguments, and vote.
+
+    Raises `NoConsensus` when too few agree, or the exception that a quorum raised.
+    """
+    form = "@n_version(versions=[second, third])"
+    versions = function_list("versions", versions, form)
+    if not versions:
+        raise ValueError(f"a vote needs more than the decorated function: write {form}")
+    if isinstance(run, type) or not hasattr(run, "submit"):
+        options.one_of(
+            "run, unless it is an Executor,", run, ("sequential", "threads", "processes")
+        )
+    chosen = checked_voter(voter)
+    if chosen._quorum(len(versions) + 1) > len(versions) + 1:
+        raise ValueError(f"the voter needs more votes than the {len(versions) + 1} versions have")
+    if options.flag("early", early) and not chosen._ends_early:
+        raise ValueError("early=True needs a voter that counts, such as voter=majority()")
+    return decorator(
+        NVersion,
+        versions=versions,
+        voter=chosen,
+        accept=options.optional_function("accept", accept),
+        run=run,
+        early=early,
+        timeout=options.optional_seconds("timeout", timeout),
+        lockout=checked_lockout(lockout),
+        name=name,
+    )
+
+
+class NVersion(CheckedGuard):
+    technique = "n_version"
+
+    def __init__(
+        self,
+        target: Function,
+        *,
+        versions: tuple[Function, ...],
+        voter: Voter,
+        accept: Function | None,
+        run: Any,
+        early: bool,
+        timeout: float | None,
+        lockout: Lockout | None,
+        name: str | None,
+    ) -> None:
+        super().__init__(target, name=name)
+        self.saving = Saving(self, False, copies=True)
+        self._versions = named_versions(self, "versions", versions)
+        self._acceptance = None if accept is None else Acceptance(self, accept)
+        self._voter = voter
+        self._mode = run
+        self._early = early
+        self._timeout = timeout
+        self._run = runner(self.name, timeout, run == "processes")
+        self._breakers = Breakers(lockout, self._versions, self.reporter) if lockout else None
+        self._lowers_quorum = bool(lockout and lockout.lower_quorum)
+
+    async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Sealed:
+        poll = Poll(self.reporter, self._voter, len(self._versions), self._breakers)
+        versions = self._versions if self._breakers is None else self._admitted(poll)
+        if self._mode == "sequential":
+            for version, fn in versions.items():
+                arguments = inputs.copy()
+                outcome = await outcome_of(version, partial(self._work, fn, arguments), call)
+                if await self._count(poll, call, inputs, outcome, arguments):
+                    break
+        else:
+            await self._side_by_side(poll, call, inputs, versions)
+        return poll.close()
+
+    def _admitted(self, poll: Poll) -> dict[str, Function]:
+        assert self._breakers is not None
+        for version in self._versions:
+            if refusal := self._breakers.refusal(version):
+                poll.absent[version] = refusal
+        if self._lowers_quorum:
+            poll.total -= len(poll.absent)
+        return {name: fn for name, fn in self._versions.items() if name not in poll.absent}
+
+    def _work(self, fn: Function, arguments: tuple[Args, Kwargs], call: Call, **more: Any) -> Any:
+        return self._run(call, fn, *arguments, **more)
+
+    async def _count(
+        self, poll: Poll, call: Call, inputs: Inputs, outcome: Outcome, arguments: Any
+    ) -> bool:
+        """Put one outcome in the poll, and say whether that is enough."""
+        version, result, error, flow = outcome
+        if error is None:
+            ballot = Sealed(result)
+            if result is None:
+                inputs.warn_if_changed(*arguments)
+            if self._acceptance is not None:
+                test = self._acceptance
+                error = await test.objection(call, inputs, version, ballot.held[0], arguments)
+        if error is None:
+            poll.cast(version, ballot, flow)
+        elif isinstance(error, Exception) and is_maskable(error):
+            poll.failures[version] = error
+        else:
+            raise error
+        return self._early and poll.has_quorum()
+
+    async def _side_by_side(
+        self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
+    ) -> None:
+        from ftguard._workers.pool import KillSwitch
+
+        pending = {version: inputs.copy(concurrent=True) for version in versions}
+        crew, switch = AsyncCrew(call) if call.is_async else Crew(call), KillSwitch()
+        started = time.monotonic()
+        try:
+            for version, fn in versions.items():
+                self._start(crew, switch, version, fn, pending[version])
+            deadline = self._backstop()
+            while pending:
+                outcome = await crew.next(deadline)
+                if outcome is None:
+                    outcome = self._timed_out(next(iter(pending)), time.monotonic() - started)
+                if outcome.version in pending:
+                    arguments = pending.pop(outcome.version)
+                    if await self._count(poll, call, inputs, outcome, arguments):
+                        break
+        finally:
+            switch.pull()
+            await crew.disband()
+        poll.sort(versions)
+
+    def _start(self, crew: Crew, switch: Any, version: str, fn: Function, arguments: Any) -> None:
+        if self._mode == "threads":
+            crew.start(version, partial(self._work, fn, arguments), awaits=is_async(fn))
+        elif self._mode == "processes":
+            crew.start(version, partial(self._work, fn, arguments, switch=switch), awaits=True)
+        else:
+            from ftguard.redundancy._executors import submit
+
+            args, kwargs = arguments
+            crew.follow(version, *submit(self._mode, fn, args, kwargs, self._timeout, self.name))
+
+    def _backstop(self) -> float | None:
+        """When to stop waiting for versions that their own limit has failed to end."""
+        if self._timeout is None or self._mode == "processes":
+            return None
+        if self._mode == "threads":
+            return time.monotonic() + self._timeout + _THREAD_GRACE
+        from concurrent.futures import ThreadPoolExecutor
+
+        grace = _THREAD_GRACE if isinstance(self._mode, ThreadPoolExecutor) else _EXECUTOR_GRACE
+        return time.monotonic() + self._timeout * len(self._versions) + grace  # they may queue
+
+    def _timed_out(self, version: str, elapsed: float) -> Outcome:
+        error = WatchdogTimeout(
+            f"{version} gave no answer within {self._timeout:g} s and could not be interrupted, "
+            'so it may still be running. With run="processes" it would be killed.',
+            guard=self.name,
+            limit=self._timeout,
+            elapsed=elapsed,
+        )
+        return Outcome(version, None, error)

@@ -1,0 +1,146 @@
+"""One call's vote: the ballots, the count and its report."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from ftguard._core.ambient import positions
+from ftguard._core.reporter import Reporter
+from ftguard._core.seal import Sealed
+from ftguard.errors import DetectedError, NoConsensus
+from ftguard.redundancy._lockout import Breakers
+from ftguard.redundancy._voters import Verdict, Voter
+
+_MOST_SHOWN = 80
+
+
+class Poll:
+    __slots__ = (
+        "_breakers",
+        "_dissenters",
+        "_flows",
+        "_reporter",
+        "_voter",
+        "absent",
+        "ballots",
+        "failures",
+        "total",
+    )
+
+    def __init__(
+        self, reporter: Reporter, voter: Voter, total: int, breakers: Breakers | None
+    ) -> None:
+        self._reporter = reporter
+        self._voter = voter
+        self._breakers = breakers
+        self._flows: dict[str, Any] = {}
+        self._dissenters: set[str] = set()
+        self.total = total
+        self.ballots: dict[str, Sealed] = {}
+        self.failures: dict[str, Exception] = {}
+        self.absent: dict[str, Exception] = {}  # locked out
+
+    def cast(self, version: str, ballot: Sealed, flow: Any) -> None:
+        self.ballots[version] = ballot
+        self._flows[version] = flow
+
+    def sort(self, versions: Iterable[str]) -> None:
+        """Order the ballots as declared, so that the answer does not depend on who was first."""
+        self.ballots = {v: self.ballots[v] for v in versions if v in self.ballots}
+        self.failures = {v: self.failures[v] for v in versions if v in self.failures}
+
+    def has_quorum(self) -> bool:
+        quorum = self._voter._quorum(self.total)
+        if len(self._same_exceptions()) >= quorum:
+            return True
+        verdict = self._verdict() if len(self.ballots) >= quorum else None
+        return verdict is not None and len(verdict.supporters) >= quorum
+
+    def close(self) -> Sealed:
+        """The winning result; or raises the winning exception, or NoConsensus."""
+        raisers = self._same_exceptions()
+        if len(raisers) < self._voter._quorum(self.total):
+            raisers = []
+        verdict = self._verdict() if 2 * len(raisers) <= self.total else None
+        voters = list(self.ballots)
+        supporters = [voters[place] for place in verdict.supporters] if verdict else []
+        if len(raisers) > len(supporters):
+            self._report(raisers)
+            raise self.failures[raisers[0]]
+        if verdict is None or (raisers and len(raisers) == len(supporters)):
+            raise self._no_consensus()
+        self._report(supporters)
+        winner = next((v for v in supporters if self.ballots[v].held[0] is verdict.value), None)
+        answer = Sealed(verdict.value, sealed=False) if winner is None else self.ballots[winner]
+        if supporters and (flow := self._flows[winner or supporters[0]]) is not None:
+            positions.set(flow)
+        answer.again = self._recount
+        return answer
+
+    async def _recount(self) -> Any:
+        self._breakers = None  # each version's record has been kept once
+        return self.close().held[0]
+
+    def _verdict(self) -> Verdict | None:
+        results = [ballot.held[0] for ballot in self.ballots.values()]
+        return self._voter._decide(results, self.total) if results else None
+
+    def _same_exceptions(self) -> list[str]:
+        """The largest group of versions that raised one type. Ours are lost votes, not answers."""
+        if not self.failures:
+            return []
+        kinds = {
+            version: getattr(error, "type_name", type(error))
+            for version, error in self.failures.items()
+            if not isinstance(error, DetectedError)
+        }
+        counts = Counter(kinds.values()).most_common(2)
+        if not counts or (len(counts) == 2 and counts[0][1] == counts[1][1]):
+            return []
+        return [version for version, kind in kinds.items() if kind == counts[0][0]]
+
+    def _report(self, winners: list[str]) -> None:
+        for version in (*self.ballots, *self.failures):
+            if version not in winners:
+                self._dissent(version)
+            elif self._breakers:
+                self._breakers.passed(version)
+
+    def _dissent(self, version: str) -> None:
+        if version not in self._dissenters:
+            self._dissenters.add(version)
+            self._reporter.emit("dissent", version=version, error=self.failures.get(version))
+            if self._breakers:
+                self._breakers.failed(version)
+
+    def _no_consensus(self) -> NoConsensus:
+        for version in self.failures:
+            self._dissent(version)
+        self._reporter.emit("gave_up", results=len(self.ballots), versions=self.total)
+        results = {version: ballot.held[0] for version, ballot in self.ballots.items()}
+        failures = {**self.failures, **self.absent}
+        lines = [f"{version} returned {_short(result)}" for version, result in results.items()]
+        lines += [
+            f"{version} failed with {type(e).__name__}" for version, e in self.failures.items()
+        ]
+        lines += [f"{version} is locked out" for version in self.absent]
+        error = NoConsensus(
+            f"the {self.total} versions reached no consensus: {'; '.join(lines)}. "
+            "See .results and .failures; floats may need a voter with tolerance=.",
+            guard=self._reporter.name,
+            results=results,
+            failures=failures,
+        )
+        if self.failures:
+            error.__cause__ = ExceptionGroup("the versions that failed", [*self.failures.values()])
+        return error
+
+
+def _short(result: Any) -> str:
+    try:
+        text = repr(result)
+    except Exception:
+        text = f"<{type(result).__name__}>"
+    return text if len(text) <= _MOST_SHOWN else f"{text[: _MOST_SHOWN - 3]}..."

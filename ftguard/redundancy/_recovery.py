@@ -1,0 +1,111 @@
+"""`@recovery_block`: the primary, then each alternate, until one passes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ftguard._core import options
+from ftguard._core.call import Function
+from ftguard._core.guard import Decorator, decorator
+from ftguard._core.inputs import Rollback
+from ftguard.errors import DetectedError, RecoveryFailed, SequenceError
+from ftguard.redundancy._failures import On, failure_test
+from ftguard.redundancy._lockout import Breakers, Lockout, checked_lockout
+from ftguard.redundancy._series import Series, SeriesGuard
+from ftguard.redundancy._versions import function_list, named_versions, runner
+
+
+def recovery_block(
+    alternates: Iterable[Any] = (),
+    *,
+    accept: Function | None = None,
+    on: On = Exception,
+    rollback: Rollback = True,
+    state: Any = (),
+    timeout: options.Duration | None = None,
+    isolate: bool = False,
+    lockout: Lockout | int | None = None,
+    name: str | None = None,
+) -> Decorator:
+    """When the function raises or `accept` rejects its result, roll back and try each alternate.
+
+    Raises `RecoveryFailed`, with the state as on entry, when none passes.
+    """
+    form = "@recovery_block(alternates=[fallback], accept=test)"
+    alternates = function_list("alternates", alternates, form)
+    if not alternates and accept is None and timeout is None and not isolate:
+        raise TypeError(f"a recovery block needs alternates or an acceptance test: write {form}")
+    failure_test(on)
+    return decorator(
+        RecoveryBlock,
+        alternates=alternates,
+        accept=options.optional_function("accept", accept),
+        on=on,
+        rollback=rollback,
+        state=state,
+        timeout=options.optional_seconds("timeout", timeout),
+        isolate=options.flag("isolate", isolate),
+        lockout=checked_lockout(lockout),
+        name=name,
+    )
+
+
+class RecoveryBlock(SeriesGuard):
+    technique = "recovery_block"
+
+    def __init__(
+        self,
+        target: Function,
+        *,
+        alternates: tuple[Function, ...],
+        on: On,
+        timeout: float | None,
+        isolate: bool,
+        lockout: Lockout | None,
+        **shared: Any,
+    ) -> None:
+        super().__init__(target, **shared)
+        versions = named_versions(self, "alternates", alternates)
+        self._names, self._functions = tuple(versions), tuple(versions.values())
+        self._matches = failure_test(on)
+        self._run = runner(self.name, timeout, isolate)
+        self._breakers = Breakers(lockout, versions, self.reporter) if lockout else None
+        self.takes_shortcut &= timeout is None and not isolate and lockout is None
+
+    def version(self, series: Series) -> str:
+        return self._names[len(series.failures)]
+
+    def attempt(self, series: Series) -> Any:
+        if self._breakers and (refusal := self._breakers.refusal(self.version(series))):
+            series.notes = refusal
+            raise refusal
+        series.arguments = series.inputs.lend()
+        return self._run(series.call, self._functions[len(series.failures)], *series.arguments)
+
+    def is_failure(self, error: BaseException) -> bool:
+        # What this guard itself detects is a failure whatever `on` says.
+        is_own = getattr(error, "guard", None) == self.name and isinstance(error, DetectedError)
+        return is_own or isinstance(error, SequenceError) or self._matches(error)
+
+    def passed(self, series: Series) -> None:
+        if self._breakers:
+            self._breakers.passed(self.version(series))
+
+    async def failed(self, series: Series) -> None:
+        failures = series.failures
+        version, failure = self._names[len(failures) - 1], failures[-1]
+        is_last, sat_out = len(failures) == len(self._names), failure is series.notes
+        if is_last or not sat_out:
+            kind: Any = "gave_up" if is_last else "fallback"
+            self.reporter.emit(kind, version=version, attempt=len(failures), error=failure)
+        if self._breakers and not sat_out:
+            self._breakers.failed(version)
+        if is_last:
+            pairs = zip(self._names, failures, strict=True)
+            summary = ", ".join(f"{name}: {type(error).__name__}" for name, error in pairs)
+            raise RecoveryFailed(
+                f"no alternate passed ({summary}). See .failures for each one's traceback.",
+                guard=self.name,
+                failures=failures,
+            ) from ExceptionGroup("the failure of each alternate", failures)

@@ -1,0 +1,106 @@
+"""`@redundant`: the same code from the same inputs, until two results in a row agree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ftguard._core import options
+from ftguard._core.agreement import Agreement
+from ftguard._core.call import Call, Function
+from ftguard._core.checked import CheckedGuard, HeadStart
+from ftguard._core.guard import Decorator, decorator
+from ftguard._core.inputs import Inputs, Saving
+from ftguard._core.seal import Sealed
+from ftguard._core.shapes import ATOMS
+from ftguard._core.snapshot import Snapshot
+from ftguard.errors import NoConsensus
+from ftguard.redundancy._failures import is_maskable
+
+
+def redundant(
+    margin: float | None = None,
+    max_runs: int = 5,
+    *,
+    relative: float | None = None,
+    equal: Callable[[Any, Any], object] | None = None,
+    state: Any = (),
+    name: str | None = None,
+) -> Decorator:
+    """Run the function until two results in a row agree within `margin`, rolling back between.
+
+    The changes of the last run stay. Raises `NoConsensus` after `max_runs`.
+    """
+    options.needs_parentheses(margin, "@redundant()")
+    return decorator(
+        Redundant,
+        agree=Agreement(margin, relative, equal, "margin"),
+        max_runs=options.count("max_runs", max_runs, least=2),
+        state=state,
+        name=name,
+    )
+
+
+def _copy(result: Any) -> Any:
+    return result if type(result) in ATOMS else Snapshot(result).copy()[0]
+
+
+class Redundant(CheckedGuard):
+    technique = "redundant"
+
+    def __init__(
+        self, target: Function, *, agree: Agreement, max_runs: int, state: Any, name: str | None
+    ) -> None:
+        super().__init__(target, name=name)
+        self.saving = Saving(self, True, state)
+        self._agree = agree
+        self._max_runs = max_runs
+
+    def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Any:
+        return self._go_on(call, inputs, {}, {})
+
+    async def _go_on(
+        self, call: Call, inputs: Inputs, results: dict[str, Any], failures: dict[str, Exception]
+    ) -> Sealed:
+        try:
+            for number in range(len(results) + len(failures) + 1, self._max_runs + 1):
+                run, before = f"run {number}", f"run {number - 1}"
+                if number > 1:
+                    inputs.restore()
+                arguments = inputs.lend()
+                try:
+                    result = await call.invoke(None, *arguments)
+                except Exception as raised:
+                    error: Any = call.as_raised(raised)
+                    if not is_maskable(error) or type(error) is type(failures.get(before)):
+                        raise
+                    failures[run] = error
+                else:
+                    # For a function that works in place, the answer is in its arguments.
+                    in_place = result is None
+                    answer = Sealed(result, *(arguments if in_place else ()))
+                    # A copy, since the result may be an argument that is about to be rolled back.
+                    results[run] = inputs.as_now() if in_place else _copy(answer.held[0])
+                    if before in results and self._agree(results[before], results[run]):
+                        answer.again = partial(self._run_again, call, inputs, results, failures)
+                        return answer
+                if 1 < number < self._max_runs:
+                    self.reporter.emit("disagreement", attempt=number, error=failures.get(run))
+            self.reporter.emit("gave_up", attempt=self._max_runs)
+            raise NoConsensus(
+                f"no two results in a row agreed in {self._max_runs} runs. If they rightly vary, "
+                "allow for it with margin=. See .results and .failures for each run.",
+                guard=self.name,
+                results=results,
+                failures=failures,
+            )
+        except BaseException:
+            inputs.restore()
+            raise
+
+    async def _run_again(
+        self, call: Call, inputs: Inputs, results: dict[str, Any], failures: dict[str, Exception]
+    ) -> Any:
+        self.reporter.emit("disagreement", attempt=len(results) + len(failures))
+        return (await self._go_on(call, inputs, results, failures)).held[0]

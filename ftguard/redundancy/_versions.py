@@ -1,0 +1,50 @@
+"""The functions that a recovery block or a vote chooses from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import partial
+from typing import Any
+
+from ftguard._core.call import Call, Function
+from ftguard._core.guard import Guard, name_of
+
+
+def named_versions(guard: Guard, option: str, others: Any) -> dict[str, Function]:
+    """The guard's own target and the others, in order, each under a name of its own."""
+    for fn in others:
+        guard.check_companion(option, _plain(fn))
+    functions = [guard.target, *map(_plain, others)]
+    names = [name_of(fn).rpartition("<locals>.")[2] for fn in functions]
+    repeated = {name for name, count in Counter(names).items() if count > 1}
+    return {
+        f"{name}#{number}" if name in repeated else name: fn
+        for number, (name, fn) in enumerate(zip(names, functions, strict=True), start=1)
+    }
+
+
+def function_list(option: str, functions: Any, form: str) -> tuple[Any, ...]:
+    if callable(functions) or isinstance(functions, (classmethod, str, set)):
+        raise TypeError(f"write {form}, with parentheses and a list of functions")
+    try:
+        listed = tuple(functions)
+    except TypeError:
+        raise TypeError(f"{option} takes a list of functions: write {form}") from None
+    for fn in listed:
+        if not callable(_plain(fn)):
+            raise TypeError(f"{option} takes a list of functions; it has {fn!r}")
+    return listed
+
+
+def runner(guard: str, timeout: float | None, isolate: bool) -> Function:
+    """An async function of (call, fn, args, kwargs) that runs one version within its limits."""
+    if timeout is None and not isolate:
+        return Call.invoke
+    from ftguard.monitors._limit import limited
+
+    return partial(limited, timeout=timeout, isolate=isolate, guard=guard)
+
+
+def _plain(fn: Any) -> Any:
+    # In a class body, a name may still be the classmethod object.
+    return fn.__func__ if isinstance(fn, (classmethod, staticmethod)) else fn
