@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 
 class Owner(Protocol):
@@ -53,6 +53,9 @@ class Interrupt(BaseException):
         self.owner = _local.shield.target  # another thread can send only the class
         if self.owner is not None:
             self.owner.postpone()
+
+    def __reduce__(self) -> tuple[Any, ...]:  # it travels as the cause of a WatchdogTimeout
+        return Interrupt.__new__, (Interrupt, *self.args), {"owner": None}
 
 
 class _Local(threading.local):

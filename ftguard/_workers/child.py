@@ -30,6 +30,7 @@ def serve(pipe: int, lifeline: int, last_words: int) -> None:
     os.register_at_fork(after_in_child=partial(_leave_to_worker, [pipe, last_words]))
     with suppress(AttributeError, OSError, ValueError):  # so that a kill loses no printed line
         sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    sys.modules.setdefault("__mp_main__", sys.modules["__main__"])  # its name under "spawn"
     relay.connect(pipe)
     inbox, server = protocol.Inbox(), _Server()
     with suppress(ConnectionError):

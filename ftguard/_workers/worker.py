@@ -189,17 +189,16 @@ class _Exchange:
         self._gone = False
 
     def run(self, request: bytes) -> Steps[protocol.Message]:
-        process, job = self._process, self._job
+        process, job, ending = self._process, self._job, None
         try:
             ending = yield from self._listen(protocol.frame(protocol.CALL, request))
             if ending is not None and job.grace:
-                job.started = False
                 yield from self._see_off(time.monotonic() + job.grace)
         except GeneratorExit:
             raise
         except BaseException as error:
-            if job.grace and job.started:
-                ctrl_c = isinstance(error, KeyboardInterrupt)
+            if job.grace and ending is None:
+                ctrl_c = job.started and isinstance(error, KeyboardInterrupt)
                 yield from self._stop(signal.SIGINT if ctrl_c else signal.SIGTERM, job.grace)
                 yield from self._see_off(self._deadline)
             self._finish()
@@ -305,9 +304,10 @@ def _dump_call(job: Job) -> bytes:
         raise
     except Exception as error:
         raise Unguardable(
-            f"{job.guard or 'the call'} cannot be sent to a worker process ({error}{shipping.blame(call)}). Its "
-            "arguments must be picklable, and so must the variables that a lambda, a closure or "
-            "a function of __main__ uses; create locks, files and connections inside the function"
+            f"{job.guard or 'the call'} cannot be sent to a worker process "
+            f"({error}{shipping.blame(call)}). Its arguments must be picklable, and so must the "
+            "variables that a lambda, a closure or a function of __main__ uses; create locks, "
+            "files and connections inside the function"
         ) from error
 
 
