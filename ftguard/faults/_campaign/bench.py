@@ -1,0 +1,211 @@
+"""A worker's set-up for running one call again and again from the same state."""
+
+from __future__ import annotations
+
+import contextvars
+import gc
+import logging
+import os
+import random
+import sys
+import threading
+import time
+import warnings
+from types import CodeType, FrameType
+from typing import Any, NamedTuple
+
+from ftguard import events, testing
+from ftguard._core.shield import shielded
+from ftguard._workers import relay
+from ftguard.faults._campaign.lasting import Lasting, Namespace, functions_in
+from ftguard.faults._campaign.model import Action, CampaignError, Settings, shorten, shown
+from ftguard.faults._campaign.scope import Scope
+from ftguard.faults._campaign.subject import Subject
+from ftguard.faults._campaign.tracing import Tracer
+
+MOST_LINES = 20_000_000
+
+
+class Run(NamedTuple):
+    answer: Any
+    error: BaseException | None
+    events: list[Action]
+
+
+class Bench:
+    """Creating one takes over the process, and learns what the call does without faults."""
+
+    def __init__(self, payload: bytes, settings: Settings) -> None:
+        _silence_process()
+        self.settings = settings
+        self.subject = Subject.unpacked(payload)
+        self.scope = Scope(settings.scope, functions_in(self.subject.function))
+        self.ran: dict[int, tuple[CodeType, Namespace]] = {}  # the code that runs without faults
+        self.ran_elsewhere = False
+        self._arguments = self.subject.copier()
+        self._events: list[Action] = []
+        self._reseed = False
+        self.listen()
+        self._warm_up()
+        self._lasting = Lasting([self.subject], self.ran.values())
+        self._threads = threading.active_count()
+        self._count_lines()
+        gc.collect()
+        gc.freeze()
+        gc.disable()  # a collection would run finalizers, and so lines, in the middle of a trial
+
+    def listen(self) -> None:
+        """Be the only listener: a worker would pass every trial's events on to its parent."""
+        relay.drop_outlets()
+        events.subscribe(self._hear)
+
+    def run(self, tracer: Tracer | None = None) -> Run:
+        """One run on fresh arguments. Call `tidy` once its answer has been looked at."""
+        args, kwargs = self._arguments()
+        self._events = []
+        if self._reseed:
+            random.seed(0)
+        context, answer, error = contextvars.copy_context(), None, None
+        with testing.skip_waits(), testing.seeded(0):
+            try:
+                if tracer is None:
+                    answer = context.run(self.subject.answer, args, kwargs)
+                else:
+                    with tracer:
+                        answer = context.run(self.subject.answer, args, kwargs)
+            except BaseException as caught:
+                error = caught
+        return Run(answer, error, self._events)
+
+    def tidy(self, failed: bool = False) -> bool:
+        """Make ready for the next run. False if this process is no longer fit for one."""
+        if gc.get_count()[0] > 1000:
+            gc.collect()  # cheap: all that was there before the trials is frozen
+        return (
+            self._lasting.restore()
+            and sys.exception() is None  # a jump can leave a handler, or a `with`, half way
+            and not shielded().depth
+            and not deadlines()
+            and not (failed and threading.active_count() > self._threads)
+        )
+
+    def is_sound(self) -> bool:
+        """Does a fault-free run still go as it did at first?"""
+        tracer = Tracer(self.scope, _too_long, MOST_LINES)
+        run = self.run(tracer)
+        right = run.error is None and self.is_right(run.answer)
+        return self.tidy() and right and tracer.steps() == self.lines
+
+    def is_right(self, answer: Any) -> bool:
+        return self.subject.is_right(answer, self._expected)
+
+    def fault_free(self, tracer: Tracer | None = None) -> Run:
+        run = self.run(tracer)
+        if isinstance(run.error, CampaignError):
+            raise run.error
+        if run.error is not None:
+            raise CampaignError(
+                f"the call fails without any upset ({describe(run.error)}); "
+                "give it arguments for which it returns"
+            ) from run.error
+        return run
+
+    def _warm_up(self) -> None:
+        """Fill caches, finish lazy imports, and see that the call has one right answer."""
+        randomness = random.getstate()
+        threading.settrace(self._notice_thread)
+        self._expected = self.fault_free().answer
+        threading.settrace(None)  # type: ignore[arg-type]
+        self.answer_shown = shown(self._expected)
+        self._insist_on(self._expected)
+        for _ in range(2):
+            self._insist_on(self.fault_free().answer)
+        self._reseed = random.getstate() != randomness
+        self.fault_free(Tracer(self.scope, self._notice_code, 0))
+
+    def _insist_on(self, answer: Any) -> None:
+        if self.subject.check is not None:
+            try:
+                passed = self.subject.check(answer)
+            except Exception as error:
+                raise CampaignError(
+                    f"check= raised on the fault-free answer ({describe(error)}); "
+                    "it takes the answer, and returns True if that is right"
+                ) from error
+            if not passed:
+                raise CampaignError(f"check= turns down the fault-free answer, {shown(answer)}")
+        elif not self.is_right(answer):
+            raise CampaignError(
+                f"fault-free runs disagree: one gave {self.answer_shown} and another "
+                f"{shown(answer)}. Make the call repeatable (seed it, pass the time in), "
+                "or say which answers are right with check="
+            )
+
+    def _count_lines(self) -> None:
+        counts = []
+        self.seconds = self.cpu_seconds = float("inf")
+        for _ in range(3):
+            tracer = Tracer(self.scope, _too_long, MOST_LINES)
+            wall, cpu = time.perf_counter(), time.process_time()
+            run = self.fault_free(tracer)
+            self.seconds = min(self.seconds, time.perf_counter() - wall)
+            self.cpu_seconds = min(self.cpu_seconds, time.process_time() - cpu)
+            self._insist_on(run.answer)
+            if not tracer.intact:
+                raise CampaignError("the call replaces the trace function, which campaigns need")
+            counts.append(tracer.steps())
+            self.tidy()
+        self.lines, self.usual_events = counts[0], run.events
+        if len(set(counts)) > 1:
+            raise CampaignError(
+                f"fault-free runs disagree: they executed {', '.join(map(str, counts))} lines. "
+                "Make the call take the same path each time (seed it, pass the time in)"
+            )
+
+    def _hear(self, event: events.Event) -> None:
+        if event.kind not in events._ROUTINE and len(self._events) < 100:
+            self._events.append(Action(event.technique, event.kind, str(event)))
+
+    def _notice_code(self, frame: FrameType, step: int) -> int:
+        self.ran[id(frame.f_code)] = frame.f_code, frame.f_globals
+        suspend_deadlines()
+        return step + 1 if step < MOST_LINES else _too_long(frame, step)
+
+    def _notice_thread(self, frame: FrameType, event: str, arg: object) -> None:
+        if self.scope.role(frame) == "user":
+            self.ran_elsewhere = True
+
+
+def describe(error: BaseException) -> str:
+    try:
+        message = shorten(str(error))
+    except Exception:
+        message = ""
+    return f"{type(error).__name__}: {message}" if message else type(error).__name__
+
+
+def deadlines() -> list[Any]:
+    """Those of the watchdogs that are over this thread."""
+    module = sys.modules.get("ftguard.monitors._deadline")
+    watch = getattr(getattr(module, "_local", None), "watch", None)
+    return list(watch.deadlines) if watch else []
+
+
+def suspend_deadlines() -> None:
+    """A run that we slow down to look at must not be cut short for it."""
+    for deadline in deadlines():
+        deadline.due = time.monotonic() + 3600
+
+
+def _too_long(frame: FrameType, step: int) -> int:
+    raise CampaignError(f"one run executes more than {MOST_LINES:,} lines; use a smaller input")
+
+
+def _silence_process() -> None:
+    """Thousands of runs would print, warn and log thousands of times."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    os.dup2(nowhere, 2)
+    os.close(nowhere)
+    warnings.simplefilter("ignore")
+    logging.Logger.isEnabledFor = lambda self, level: False  # type: ignore[method-assign]

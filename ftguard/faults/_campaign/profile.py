@@ -1,0 +1,129 @@
+"""Measures a fault-free run: its lines, and the live words at each."""
+
+from __future__ import annotations
+
+import inspect
+import random
+import time
+from types import CodeType, FrameType
+from typing import NamedTuple
+
+from ftguard._core.guard import guards_of
+from ftguard.faults._campaign.bench import Bench, suspend_deadlines
+from ftguard.faults._campaign.model import CampaignError
+from ftguard.faults._campaign.scope import file_of
+from ftguard.faults._campaign.sites import Sites
+from ftguard.faults._campaign.tracing import Tracer
+from ftguard.faults._campaign.upsets import Moment, jump_targets
+
+_MOST_WORDS = 3_000_000  # to count in all; a longer run is measured at a sample of its lines
+_LEAST_STRETCHES = 200
+_COST_OF_A_LINE = 30  # in words
+
+
+class Span(NamedTuple):
+    """The lines of a function that ran."""
+
+    function: str
+    file: str
+    path: str
+    first: int
+    last: int
+    role: str
+
+
+class Profile(NamedTuple):
+    sites: Sites
+    lines: int
+    answer: str
+    identity: str  # a digest of the arguments
+    seconds: float  # that a trial takes, about
+    cpu_seconds: float
+    spans: list[Span]
+    notes: list[str]
+
+
+def profile(bench: Bench) -> Profile:
+    notes = _check_reach(bench)
+    kinds = bench.settings.kinds
+    starts: list[int] = []
+    offers: dict[str, list[int]] = {kind: [] for kind in kinds}
+    spans: dict[int, Span] = {}
+    jitter = random.Random(0)  # or the sample could fall in step with a loop
+
+    def visit(frame: FrameType, step: int) -> int:
+        suspend_deadlines()
+        moment = Moment(tracer, frame, step, [], bench.settings.word_size)
+        starts.append(step)
+        cost = _COST_OF_A_LINE
+        for kind in kinds:
+            offer = len(jump_targets(frame)) if kind == "sequence" else moment.words(kind)
+            offers[kind].append(offer)
+            cost += offer
+        stride = min(cost * bench.lines // _MOST_WORDS, bench.lines // _LEAST_STRETCHES)
+        if bench.settings.exhaustive and cost * bench.lines < 100 * _MOST_WORDS:
+            stride = 0
+        return step + (jitter.randint(1, 2 * stride) if stride else 1)
+
+    def notice(frame: FrameType, step: int) -> int:
+        suspend_deadlines()
+        if id(frame.f_code) not in spans:
+            spans[id(frame.f_code)] = _span(frame, bench.scope.role(frame))
+        return step + 1
+
+    bench.fault_free(Tracer(bench.scope, notice, 0))
+    bench.tidy()
+    tracer, began = Tracer(bench.scope, visit, 0), time.process_time()
+    bench.fault_free(tracer)
+    seconds = bench.seconds + (time.process_time() - began) / len(starts)
+    bench.tidy()
+    if tracer.steps() != bench.lines:
+        raise CampaignError(
+            f"fault-free runs disagree: they executed {bench.lines} and {tracer.steps()} lines. "
+            "Make the call take the same path however long it takes"
+        )
+    sites = Sites(bench.settings, [*starts, bench.lines], offers)
+    if not any(sites.exposure.values()):
+        raise CampaignError(
+            f"no {' or '.join(kinds)} upset can hit this call: it has no such live values, "
+            "and no other line to jump to. Try other kinds="
+        )
+    if not sites.complete:
+        notes.append(f"Exposure is estimated from {len(starts):,} of {bench.lines:,} lines.")
+    return Profile(
+        sites=sites,
+        lines=bench.lines,
+        answer=bench.answer_shown,
+        identity=bench.subject.digest(),
+        seconds=seconds,
+        cpu_seconds=bench.cpu_seconds,
+        spans=list(spans.values()),
+        notes=notes,
+    )
+
+
+ELSEWHERE = (
+    "Some of the call's code runs in other threads or processes, where no upset is injected, "
+    "so the results flatter it. Measure guards with run='sequential' and without isolate=True."
+)
+
+
+def _check_reach(bench: Bench) -> list[str]:
+    roles = {bench.scope.roles[key] for key in bench.ran}
+    if "user" not in roles:
+        raise CampaignError(
+            "no Python line of the function runs in the calling thread, so there is nowhere to "
+            "inject. It may be written in C, answer from a cache, or do its work in other "
+            "threads or processes"
+        )
+    guards = list(guards_of(bench.subject.function))
+    primary = getattr(inspect.unwrap(guards[-1].target), "__code__", None) if guards else None
+    missed = primary is not None and id(primary) not in bench.ran
+    return [ELSEWHERE] if bench.ran_elsewhere or missed else []
+
+
+def _span(frame: FrameType, role: str) -> Span:
+    code: CodeType = frame.f_code
+    last = max(end or 0 for _, end, _, _ in code.co_positions())
+    first = code.co_firstlineno
+    return Span(code.co_qualname, file_of(frame), code.co_filename, first, max(first, last), role)

@@ -1,0 +1,70 @@
+"""Spreads batches of trials over workers, and hands them back in order."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from queue import SimpleQueue
+
+from ftguard.errors import FtguardError
+from ftguard.faults._campaign.isolation import Host
+from ftguard.faults._campaign.model import Trial
+
+Submit = Callable[[range], Future[list[Trial]]]
+
+_TRIES = 3
+
+
+def in_order(
+    submit: Submit, numbers: range, size: int, ahead: int
+) -> Generator[tuple[range, list[Trial]]]:
+    """Only `ahead` batches are out at a time, so memory stays flat."""
+    pending: deque[tuple[range, Future[list[Trial]]]] = deque()
+    try:
+        while numbers or pending:
+            while numbers and len(pending) < ahead:
+                batch, numbers = numbers[:size], numbers[size:]
+                pending.append((batch, submit(batch)))
+            batch, future = pending[0]
+            trials = _result(submit, batch, future)
+            pending.popleft()
+            yield batch, trials
+    finally:
+        for _, future in pending:
+            future.cancel()
+
+
+def _result(submit: Submit, batch: range, future: Future[list[Trial]]) -> list[Trial]:
+    """An executor may lose a task with its worker; a batch is the same wherever it runs."""
+    for _ in range(_TRIES - 1):
+        try:
+            return future.result()
+        except (FtguardError, BrokenExecutor):
+            raise
+        except Exception:
+            future = submit(batch)
+    return future.result()
+
+
+@contextmanager
+def own_workers(first: Host, count: int) -> Iterator[Submit]:
+    """Runs batches on `first` and on further hosts, each with a thread that waits for it."""
+    idle: SimpleQueue[Host] = SimpleQueue()
+
+    def run(numbers: range) -> list[Trial]:
+        host = idle.get()
+        try:
+            return host.run(numbers)
+        finally:
+            idle.put(host)
+
+    with ExitStack() as stack:
+        hosts = [first, *(stack.enter_context(Host(first.job)) for _ in range(count - 1))]
+        threads: Executor = ThreadPoolExecutor(count, thread_name_prefix="ftguard-campaign")
+        stack.callback(threads.shutdown, cancel_futures=True)
+        for host in hosts:
+            stack.callback(host.kill)  # first, or the threads would be waited for
+            idle.put(host)
+        yield lambda numbers: threads.submit(run, numbers)
