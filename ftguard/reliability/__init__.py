@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ftguard.reliability._errors import DataError, NoEstimate
     from ftguard.reliability._estimate import estimate
+    from ftguard.reliability._execution_times import measure_times
     from ftguard.reliability._failure_table import (
         FailureHistogram,
         FailureTable,
@@ -62,6 +63,7 @@ else:
     _HOMES = {
         "_errors": ("DataError", "NoEstimate"),
         "_estimate": ("estimate",),
+        "_execution_times": ("measure_times",),
         "_failure_table": ("FailureHistogram", "FailureTable", "IndependenceTest", "VoteFailure"),
         "_failures": ("FailureCounts", "FailureTimes", "RemovalHistory", "Trend", "laplace_trend"),
         "_fit": ("Fit", "Ranking", "fit", "rank_models"),
@@ -151,6 +153,7 @@ __all__ = [
     "from_survivors",
     "k_of_n",
     "laplace_trend",
+    "measure_times",
     "n_version_failure",
     "nmr_simplex",
     "parallel",

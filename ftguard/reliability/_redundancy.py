@@ -59,6 +59,10 @@ def recovery_block_failure(
     return block
 
 
+class Unreachable(ValueError):
+    """No set of the versions meets the target."""
+
+
 @dataclass(frozen=True)
 class CheapestBlock:
     """`versions` has the indexes of the chosen versions, in the order to try them."""
@@ -107,7 +111,7 @@ def cheapest_recovery_block(
     start = plus(start, 0) if keep_primary else start
     best = with_all(start, 0)
     if best.failure.total > limit:
-        raise ValueError(
+        raise Unreachable(
             f"no set of these versions meets {target:g}: all together fail with "
             f"{best.failure.total:.4g}, of which {best.failure.wrong:.4g} is wrong results "
             "that only a better test or a better first version can prevent"
