@@ -15,7 +15,8 @@ from inspect import isawaitable
 from typing import Any
 
 from ftguard._core.call import Args, Function, Kwargs, is_unfinished, refuse
-from ftguard._workers import failures, protocol, relay, shipping, surroundings
+from ftguard._workers import failures, protocol, relay, shipping
+from ftguard._workers.surroundings import Surroundings
 
 
 def serve(pipe: int, lifeline: int, last_words: int) -> None:
@@ -36,9 +37,8 @@ def serve(pipe: int, lifeline: int, last_words: int) -> None:
     with suppress(ConnectionError):
         while data := os.read(pipe, 1 << 16):
             inbox.feed(data)
-            if message := inbox.take():
-                relay.send(*server.answer(message.payload))
-                del message
+            while inbox.messages:
+                relay.send(*server.answer(inbox.messages.popleft()[2]))
 
 
 def flush_output() -> None:
@@ -51,33 +51,54 @@ def flush_output() -> None:
 
 class _Server:
     def __init__(self) -> None:
-        self._surroundings = surroundings.frozen(surroundings.current())
+        self._wanted = Surroundings.capture()
+        self._adopted: Surroundings | None = None
+        self._by_name: dict[bytes, Function] = {}
         self._pid = os.getpid()
+        self._loaded = False
 
     def answer(self, request: bytes) -> tuple[int, bytes]:
-        changed, setups, call, plain, memory = pickle.loads(request)
-        self._surroundings = changed or self._surroundings
-        failure = protocol.UNLOADABLE
+        call, plain, changed, setups, memory = pickle.loads(request)
+        self._loaded = False
         shipping.forget_copies()
         try:
-            surroundings.adopt(self._surroundings)
-            with ExitStack() as stack:
-                for channel, setup in enumerate(setups, 1):
-                    tell = partial(relay.tell_parent, channel=channel)
-                    stack.enter_context(self._load(setup)(tell))
-                function, args, kwargs = self._load(call)
-                if memory is not None:
-                    stack.enter_context(_memory_cap(memory))
-                failure = protocol.RAISED
-                relay.send(protocol.STARTED)
-                result = _run(function, args, kwargs, plain)
+            if changed or not (self._adopted and self._adopted.still_hold()):
+                self._wanted, self._adopted = changed or self._wanted, None
+                self._wanted.adopt()
+                self._adopted = Surroundings.capture()
+            if setups or memory is not None:
+                result = self._run_within(setups, memory, call, plain)
+            else:
+                result = self._run(self._load_call(call), plain)
             return protocol.RETURNED, _dump_result(result)
         except BaseException as error:
-            return failure, pickle.dumps(failures.pack(error))
+            kind = protocol.RAISED if self._loaded else protocol.UNLOADABLE
+            return kind, pickle.dumps(failures.pack(error))
         finally:
             flush_output()
             if os.getpid() != self._pid:  # the function forked, and both sides returned
                 os._exit(0)
+
+    def _run_within(
+        self, setups: list[bytes], memory: int | None, call: shipping.PackedCall, plain: bool
+    ) -> Any:
+        with ExitStack() as stack:
+            for channel, setup in enumerate(setups, 1):
+                stack.enter_context(self._load(setup)(partial(relay.tell_parent, channel=channel)))
+            self._by_name.clear()  # a setup may have patched what a name means
+            stack.callback(self._by_name.clear)
+            loaded = self._load_call(call)
+            if memory is not None:
+                stack.enter_context(_memory_cap(memory))
+            return self._run(loaded, plain)
+
+    def _load_call(self, call: shipping.PackedCall) -> Any:
+        if isinstance(call, bytes):
+            return self._load(call)
+        name, args, kwargs = call
+        if name not in self._by_name:
+            self._by_name[name] = self._load(name)
+        return self._by_name[name], args, kwargs
 
     def _load(self, payload: bytes) -> Any:
         modules, listeners = len(sys.modules), relay.listeners()
@@ -85,19 +106,21 @@ class _Server:
         if len(sys.modules) != modules:
             # The parent made the same imports, so it has the handlers and listeners they added.
             relay.drop_outlets(keep=listeners)
-            surroundings.adopt_logs(self._surroundings.logs)
+            self._wanted.adopt_logs()
         return loaded
 
+    def _run(self, call: tuple[Function, Args, Kwargs], plain: bool) -> Any:
+        function, args, kwargs = call
+        self._loaded = True
+        relay.send(protocol.STARTED)
+        result = function(*args, **kwargs)
+        if not plain and isawaitable(result):
+            import asyncio
 
-def _run(function: Function, args: Args, kwargs: Kwargs, plain: bool) -> Any:
-    result = function(*args, **kwargs)
-    if not plain and isawaitable(result):
-        import asyncio
-
-        result = asyncio.run(_awaited(result))
-    if is_unfinished(type(result)):
-        refuse(function, result)
-    return result
+            result = asyncio.run(_awaited(result))
+        if is_unfinished(type(result)):
+            refuse(function, result)
+        return result
 
 
 async def _awaited(work: Awaitable[Any]) -> Any:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ftguard._core.shield import shielded
-from ftguard._workers.waiting import Steps, Wait, block_on, wait_on
+from ftguard._workers.waiting import Steps, block_on, wait_on
 from ftguard._workers.worker import Job, Worker
 from ftguard.errors import WorkerDied
 
@@ -91,25 +91,22 @@ def _take_idle() -> Worker | None:
 
 def pooled(job: Job, switch: KillSwitch | None = None) -> Steps[Any]:
     while len(_busy) >= MOST_BUSY and not (switch and switch.pulled):
-        yield Wait(0.01)
-    worker = None
+        yield 0.01, None, False
+    worker = _take_idle() or Worker()  # if an interrupt drops it here, it ends its process
     try:
-        with shielded():
-            worker = _take_idle() or Worker()
-            _busy.add(worker)
+        _busy.add(worker)
         if switch is None:
             return (yield from worker.steps(job))
         return (yield from worker.steps(job, lambda: switch.attach(worker, job.guard)))
     finally:
         with shielded():
-            if worker is not None:
-                if switch is not None:
-                    switch.detach(worker)
-                _busy.discard(worker)
-                if worker.reusable and len(_idle) < MOST_IDLE:
-                    _idle.append(worker)
-                else:
-                    worker.close()
+            if switch is not None:
+                switch.detach(worker)
+            _busy.discard(worker)
+            if worker.reusable and len(_idle) < MOST_IDLE:
+                _idle.append(worker)
+            else:
+                worker.close()
 
 
 def _forget_all() -> None:

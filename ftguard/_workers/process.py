@@ -63,7 +63,7 @@ class Process:
         os.set_blocking(other, True)  # whatever socket.setdefaulttimeout() says
         return ours
 
-    def write(self, data: memoryview) -> int:
+    def write(self, data: bytes | memoryview) -> int:
         try:
             return self._pipe.send(data, _NO_SIGPIPE)
         except BlockingIOError:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import struct
 import time
-from typing import NamedTuple
+from collections import deque
 
 CALL, STARTED, RETURNED, RAISED, UNLOADABLE, LOG, EVENT, BEAT, DATA = range(9)
 ENDINGS = (RETURNED, RAISED, UNLOADABLE)
@@ -20,36 +20,41 @@ BEAT_GAP = 0.01  # seconds after a heartbeat in which further ones are not sent
 _HEADER = struct.Struct("=BdQ")
 
 
-class Message(NamedTuple):
-    kind: int
-    sent_at: float  # the monotonic clock is the same in every process
-    payload: bytes
+# Its kind, when it was sent (the monotonic clock is the same in every process), and its payload.
+Message = tuple[int, float, bytes]
 
 
-def frame(kind: int, payload: bytes = b"") -> memoryview:
-    return memoryview(_HEADER.pack(kind, time.monotonic(), len(payload)) + payload)
+def frame(kind: int, payload: bytes = b"") -> bytes:
+    return _HEADER.pack(kind, time.monotonic(), len(payload)) + payload
 
 
 class Inbox:
-    """Cuts a stream of bytes into messages."""
+    """Cuts a stream of bytes into `messages`."""
 
     def __init__(self) -> None:
-        self._bytes = bytearray()
+        self.messages: deque[Message] = deque()
+        self._parts: list[bytes] = []
+        self._missing = 0
 
     def feed(self, data: bytes) -> None:
-        self._bytes += data
+        if self._parts:
+            self._parts.append(data)
+            self._missing -= len(data)
+            if self._missing > 0:
+                return
+            data, self._parts = b"".join(self._parts), []
+        start, size = 0, len(data)
+        while start < size:
+            end = body = start + _HEADER.size
+            if body <= size:
+                kind, sent_at, length = _HEADER.unpack_from(data, start)
+                end += length
+            if end > size:
+                self._parts, self._missing = [data[start:]], end - size
+                return
+            self.messages.append((kind, sent_at, data[body:end]))
+            start = end
 
     def arriving(self) -> int | None:
         """The kind of the message that has begun to arrive."""
-        return self._bytes[0] if self._bytes else None
-
-    def take(self) -> Message | None:
-        if len(self._bytes) < _HEADER.size:
-            return None
-        kind, sent_at, size = _HEADER.unpack_from(self._bytes)
-        end = _HEADER.size + size
-        if len(self._bytes) < end:
-            return None
-        payload = bytes(memoryview(self._bytes)[_HEADER.size : end])
-        del self._bytes[:end]
-        return Message(kind, sent_at, payload)
+        return self._parts[0][0] if self._parts else None

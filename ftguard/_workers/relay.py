@@ -8,7 +8,6 @@ import pickle
 import threading
 import time
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 
 from ftguard import events
 from ftguard._core.shield import shielded
@@ -42,10 +41,14 @@ def disconnect() -> None:
 def send(kind: int, payload: bytes = b"") -> None:
     if _pipe is None:
         return
-    rest = protocol.frame(kind, payload)
-    with shielded(), _lock, suppress(ConnectionError):  # with no parent, the end is near
-        while rest:
-            rest = rest[os.write(_pipe, rest) :]
+    message = protocol.frame(kind, payload)
+    with shielded(), _lock:
+        try:
+            sent = os.write(_pipe, message)
+            while sent < len(message):
+                sent += os.write(_pipe, memoryview(message)[sent:])
+        except ConnectionError:
+            pass  # with no parent, the end is near
 
 
 def tell_parent(data: object, *, channel: int = 0) -> None:

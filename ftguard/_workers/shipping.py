@@ -23,6 +23,7 @@ from ftguard._core.codec import lookup, refuse_handle
 
 _CACHED_FUNCTION = type(lru_cache(len))
 _GUARDS = "ftguard._core.guard"  # not imported here: most workers never need wrapt
+_ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _MAIN = ("__main__", "__mp_main__")
 # By type name. With a copy, `from random import random` would draw one number in every call.
 _OWN_IN_EACH_PROCESS = {
@@ -31,15 +32,31 @@ _OWN_IN_EACH_PROCESS = {
     "_Environ": ("os", "environ"),
 }
 
+# One pickle; or, for speed, that of a function's name beside arguments that need no care.
+PackedCall = bytes | tuple[bytes, tuple[Any, ...], dict[str, Any]]
+
+_names: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 _originals: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # in a parent
 _copies: dict[int, tuple[Any, int]] = {}  # in a worker: id(copy) -> (copy, id of its original)
 
 
 def dumps(obj: object, *, to_parent: bool = False) -> bytes:
+    if type(obj) in _ATOMS:
+        return pickle.dumps((obj, ()), 5)
     try:
         return _dump(_Pickler, obj, to_parent, [])
     except _NeedsCopying:
         return _dump(_copying_pickler(), obj, to_parent, [])
+
+
+def dump_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> PackedCall:
+    if type(function) is types.FunctionType and _ATOMS.issuperset(map(type, args)):
+        name = _names.get(function)
+        if name is None and _by_name(function):
+            name = _names[function] = dumps(function)
+        if name and (not kwargs or _ATOMS.issuperset(map(type, kwargs.values()))):
+            return name, args, kwargs
+    return dumps((function, args, kwargs))
 
 
 def loads(payload: bytes) -> Any:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import logging
 import os
 import sys
-from contextlib import suppress
 from typing import Any, NamedTuple
 
+from ftguard._workers.records import all_loggers
 
-class LogSettings(NamedTuple):
-    levels: dict[str, int]
-    disabled_up_to: int
-    configured: bool
+# Its bytes, where we can have them: reading it key by key costs more than the rest of a call.
+_environment: Any = getattr(os.environ, "_data", os.environ)
+# logging empties this cache whenever any level changes.
+_level_cache: dict[int, Any] | None = getattr(logging.root, "_cache", None)
+_LEVELS = -1  # no real level
 
 
 class Surroundings(NamedTuple):
@@ -20,74 +21,66 @@ class Surroundings(NamedTuple):
     environment: dict[bytes, bytes]
     path: list[str]
     argv: list[str]
+    log_levels: dict[str, int]
+    logs_configured: bool
+    logs_disabled_up_to: int
     script: str | None
-    logs: LogSettings
+
+    @classmethod
+    def capture(cls) -> Surroundings:
+        return cls(
+            _folder(),
+            dict(_environment),
+            list(sys.path),
+            list(sys.argv),
+            _log_levels(),
+            bool(logging.root.handlers),
+            logging.root.manager.disable,
+            getattr(sys.modules.get("__main__"), "__file__", None),
+        )
+
+    def still_hold(self) -> bool:
+        folder, environment, path, argv, log_levels, logs_configured, _, _ = self
+        return (
+            _level_cache is not None
+            and _level_cache.get(_LEVELS) is log_levels
+            and environment == _environment
+            and path == sys.path
+            and argv == sys.argv
+            and logs_configured == bool(logging.root.handlers)
+            and folder == _folder()
+        )
+
+    def adopt(self) -> None:
+        """Make this process match, undoing whatever an earlier call changed."""
+        if self.folder is not None and self.folder != _folder():
+            os.chdir(self.folder)
+        if self.environment != _environment:
+            for name in os.environb.keys() - self.environment.keys():
+                del os.environb[name]
+            os.environb.update(self.environment)
+        sys.path[:], sys.argv[:] = self.path, self.argv
+        if self.script is not None:
+            sys.modules["__main__"].__file__ = self.script
+        self.adopt_logs()
+
+    def adopt_logs(self) -> None:
+        for name in _log_levels().keys() | self.log_levels.keys():
+            logging.getLogger(name).setLevel(self.log_levels.get(name, logging.NOTSET))
+        logging.disable(self.logs_disabled_up_to)
+        # With a handler in place basicConfig() does nothing, as it would in the parent.
+        logging.root.handlers = [logging.NullHandler()] if self.logs_configured else []
 
 
-_levels: dict[str, int] = {}
-_LEVELS_READ = -1  # no real level
-
-
-def current(extra_environment: dict[bytes, bytes] | None = None) -> Surroundings:
-    """A view, to compare with; `frozen` makes one to keep."""
+def _folder() -> str | None:
     try:
-        folder = os.getcwd()
+        return os.getcwd()
     except OSError:
-        folder = None
-    root = logging.root
-    return Surroundings(
-        folder,
-        _environment() | extra_environment if extra_environment else _environment(),
-        sys.path,
-        sys.argv,
-        getattr(sys.modules.get("__main__"), "__file__", None),
-        LogSettings(_log_levels(), root.manager.disable, bool(root.handlers)),
-    )
-
-
-def frozen(view: Surroundings) -> Surroundings:
-    return view._replace(
-        environment=dict(view.environment), path=list(view.path), argv=list(view.argv)
-    )
-
-
-def adopt(wanted: Surroundings) -> None:
-    """Make this process match, undoing whatever an earlier call changed."""
-    have = current()
-    if have == wanted:
-        return
-    if wanted.folder is not None:
-        os.chdir(wanted.folder)
-    if have.environment != wanted.environment:
-        for name in have.environment.keys() - wanted.environment.keys():
-            del os.environb[name]
-        os.environb.update(wanted.environment)
-    sys.path[:], sys.argv[:] = wanted.path, wanted.argv
-    if wanted.script is not None:
-        sys.modules["__main__"].__file__ = wanted.script
-    adopt_logs(wanted.logs)
-
-
-def adopt_logs(wanted: LogSettings) -> None:
-    for name in _log_levels().keys() | wanted.levels.keys():
-        logging.getLogger(name).setLevel(wanted.levels.get(name, logging.NOTSET))
-    logging.disable(wanted.disabled_up_to)
-    # With a handler in place basicConfig() does nothing, as it would in the parent.
-    logging.root.handlers = [logging.NullHandler()] if wanted.configured else []
-
-
-def _environment() -> dict[bytes, bytes]:
-    with suppress(AttributeError):  # reading it key by key costs more than the rest of a call
-        return os.environb._data  # type: ignore[attr-defined, no-any-return]
-    return dict(os.environb)
+        return None
 
 
 def _log_levels() -> dict[str, int]:
-    global _levels
-    # logging empties this cache whenever any level changes.
-    cache: dict[int, Any] = getattr(logging.root, "_cache", {})
-    if _LEVELS_READ not in cache:
-        cache[_LEVELS_READ] = False
-        loggers = {**logging.root.manager.loggerDict, "": logging.root}
-        _levels = {name: n for name, log in loggers.items() if (n := getattr(log, "level", 0))}
-    return _levels
+    cache = {} if _level_cache is None else _level_cache
+    if (levels := cache.get(_LEVELS)) is None:
+        levels = cache[_LEVELS] = {log.name: log.level for log in all_loggers() if log.level}
+    return levels

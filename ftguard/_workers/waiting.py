@@ -4,19 +4,13 @@ from __future__ import annotations
 
 import select
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar, cast
+from typing import TypeVar
 
 _T = TypeVar("_T")
 
 
-class Wait(NamedTuple):
-    """Until `fd` is ready, for `seconds` at most."""
-
-    seconds: float
-    fd: int | None = None
-    writing: bool = False
-
-
+# Seconds at most; a descriptor whose data ends the wait; and whether room to write does too.
+Wait = tuple[float, int | None, bool]
 Steps = Generator[Wait, None, _T]
 
 
@@ -25,16 +19,17 @@ def block_on(steps: Steps[_T]) -> _T:
         wait = next(steps)
         while True:
             try:
+                seconds, fd, writing = wait
                 poll = select.poll()
-                if wait.fd is not None:
-                    poll.register(wait.fd, select.POLLIN | (select.POLLOUT * wait.writing))
-                poll.poll(max(wait.seconds, 0) * 1000)
+                if fd is not None:
+                    poll.register(fd, select.POLLIN | select.POLLOUT if writing else select.POLLIN)
+                poll.poll(seconds * 1000 if seconds > 0 else 0)
             except BaseException as error:
                 wait = steps.throw(error)  # it may need more waits to clean up
             else:
                 wait = next(steps)
     except StopIteration as stop:
-        return cast(_T, stop.value)
+        return stop.value  # type: ignore[no-any-return]
     except RuntimeError as error:
         stop_iteration = _smuggled(error)
     finally:
@@ -52,13 +47,13 @@ async def wait_on(steps: Steps[_T]) -> _T:
         wait = next(steps)
         while True:
             try:
-                await _ready(wait)
+                await _ready(*wait)
             except BaseException as error:
                 wait = steps.throw(error)
             else:
                 wait = next(steps)
     except StopIteration as stop:
-        return cast(_T, stop.value)
+        return stop.value  # type: ignore[no-any-return]
     except RuntimeError as error:
         stop_iteration = _smuggled(error)
     finally:
@@ -73,20 +68,20 @@ def _smuggled(error: RuntimeError) -> BaseException:
     return error.__cause__
 
 
-async def _ready(wait: Wait) -> None:
+async def _ready(seconds: float, fd: int | None, writing: bool) -> None:
     import asyncio
 
     loop = asyncio.get_running_loop()
     ready = asyncio.Event()
-    timer = loop.call_later(wait.seconds, ready.set)
+    timer = loop.call_later(seconds, ready.set)
     try:
-        if wait.fd is not None:
-            loop.add_reader(wait.fd, ready.set)
-            if wait.writing:
-                loop.add_writer(wait.fd, ready.set)
+        if fd is not None:
+            loop.add_reader(fd, ready.set)
+            if writing:
+                loop.add_writer(fd, ready.set)
         await ready.wait()
     finally:
         timer.cancel()
-        if wait.fd is not None:
-            loop.remove_reader(wait.fd)
-            loop.remove_writer(wait.fd)
+        if fd is not None:
+            loop.remove_reader(fd)
+            loop.remove_writer(fd)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import signal
@@ -16,9 +17,10 @@ from typing import Any, NamedTuple, Self
 from ftguard import events
 from ftguard._core.call import Unguardable
 from ftguard._core.shield import shielded
-from ftguard._workers import child, diagnosis, failures, protocol, relay, shipping, surroundings
+from ftguard._workers import child, diagnosis, failures, protocol, relay, shipping
 from ftguard._workers.process import Process
-from ftguard._workers.waiting import Steps, Wait, block_on
+from ftguard._workers.surroundings import Surroundings
+from ftguard._workers.waiting import Steps, block_on
 
 TRANSFER_TIME = 60.0  # for a worker to start and import, or to hand over a result
 _DUMP_TIME = 0.5
@@ -51,7 +53,7 @@ class Job:
     # It has so long to clean up and exit, once the call is over or its caller is interrupted.
     grace: float = 0.0
     plain: bool = False  # refuse a coroutine, instead of running it
-    payload: bytes | None = None  # the call as first sent, for sending it again
+    payload: shipping.PackedCall | None = None  # the call as first sent, for sending it again
     started: bool = False
     answered: bool = False  # so any exception is the function's own
 
@@ -94,13 +96,14 @@ class Worker:
         process = self._process
         return process is not None and not process.doomed and not process.owes_answer
 
-    def start(self) -> None:
+    def start(self) -> Process:
         """Start the process now, without waiting for it to be ready."""
         with shielded():
             if self._process is not None and (not self.reusable or self._process.ended()):
                 self._discard()
             if self._process is None:
                 self._process = Process(self._fork, self._env)
+            return self._process
 
     def call(
         self,
@@ -139,8 +142,8 @@ class Worker:
                 self._busy.release()
 
     def steps(self, job: Job, on_killable: Callable[[], None] | None = None) -> Steps[Any]:
-        aboard = [rider for ask in tuple(riders) if (rider := ask()) is not None]
-        setups = [shipping.dumps(rider.setup) for rider in aboard]
+        aboard = [rider for ask in tuple(riders) if (rider := ask())] if riders else []
+        setups = [shipping.dumps(rider.setup) for rider in aboard] if aboard else []
         call = job.payload = job.payload or _dump_call(job)
         job.started = job.answered = False
         child.flush_output()
@@ -149,17 +152,18 @@ class Worker:
         ending = None
         with self._busy:
             try:
-                self.start()
-                assert self._process is not None
+                process = self._process
+                if process is None or not self.reusable or process.ended():
+                    process = self.start()
                 if on_killable is not None:
                     on_killable()
-                here = surroundings.current(self._env)
-                changed = None if here == self._process.surroundings else surroundings.frozen(here)
-                self._process.surroundings = changed or self._process.surroundings
-                request = pickle.dumps((changed, setups, call, job.plain, self._memory))
-                self._process.owes_answer = True
-                ending = yield from _Exchange(self._process, job, aboard).run(request)
-                self._process.owes_answer = False
+                process.owes_answer, changed = True, None
+                if process.surroundings is None or not process.surroundings.still_hold():
+                    here = process.surroundings = Surroundings.capture()
+                    changed = here._replace(environment=here.environment | self._env)
+                request = pickle.dumps((call, job.plain, changed, setups, self._memory))
+                ending = yield from _Exchange(process, job, aboard).run(request)
+                process.owes_answer = False
             finally:
                 if ending is None or job.grace:
                     self._discard()
@@ -183,7 +187,7 @@ class _Exchange:
     def __init__(self, process: Process, job: Job, aboard: list[Rider]) -> None:
         self._process = process
         self._job = job
-        self._receivers = [job.on_message, *(rider.receive for rider in aboard)]
+        self._aboard = aboard
         self._began = time.monotonic()
         self._deadline = self._began + max(TRANSFER_TIME, job.timeout or 0)
         self._gone = False
@@ -220,69 +224,71 @@ class _Exchange:
         what = "heartbeat" if job.on_beat else "result"
         raise diagnosis.timed_out(job.guard, job.timeout, elapsed, stack, what)
 
-    def _listen(self, unsent: memoryview, timed: bool = True) -> Steps[protocol.Message | None]:
-        """Until the call ends; or None, once the worker is gone or the deadline has passed."""
-        process = self._process
+    def _listen(self, request: bytes = b"") -> Steps[protocol.Message | None]:
+        """Until the call ends; or None, once the worker is gone or the deadline has passed.
+
+        Without a request it only waits: nothing that the worker says moves the deadline.
+        """
+        process, messages = self._process, self._process.inbox.messages
+        sent = process.write(request) if request else 0
+        left = self._deadline - time.monotonic()
         while True:
-            if unsent:
-                unsent = unsent[process.write(unsent) :]
-            yield Wait(
-                min(self._deadline - time.monotonic(), _LOOK_EVERY), process.fd, bool(unsent)
-            )
+            yield left if left < _LOOK_EVERY else _LOOK_EVERY, process.fd, sent < len(request)
             now = time.monotonic()
             came = process.read()
             if came is False and process.ended():
                 came = process.read() or None
-            # Messages are judged by when they were sent: a busy parent makes no worker late.
-            while message := process.inbox.take():
-                late = message.sent_at > self._deadline
-                if message.kind in protocol.ENDINGS:
+            while messages:
+                kind, sent_at, _ = message = messages.popleft()
+                late = sent_at > self._deadline  # so a busy parent makes no worker late
+                if kind in protocol.ENDINGS:
                     return None if late else message
-                self._handle(message, timed and not late)
+                if kind == protocol.STARTED and request:
+                    self._job.started, self._began = True, sent_at
+                    self._deadline = sent_at + (self._job.timeout or math.inf)
+                else:
+                    self._handle(message, bool(request) and not late)
                 if late:
                     return None
             if came is None:
                 self._gone = True
                 return None
-            if now > self._deadline and not came:
-                handing_over = timed and process.inbox.arriving() in protocol.ENDINGS
-                if not handing_over or now > self._deadline + TRANSFER_TIME:
+            if sent < len(request):
+                sent += process.write(memoryview(request)[sent:])
+            left = self._deadline - now
+            if left < 0 and not came:
+                handing_over = request and process.inbox.arriving() in protocol.ENDINGS
+                if not handing_over or (left := left + TRANSFER_TIME) < 0:
                     return None
-                yield Wait(_LOOK_EVERY, process.fd)
 
-    def _handle(self, message: protocol.Message, timed: bool = False) -> None:
-        kind, job = message.kind, self._job
-        if kind == protocol.STARTED and timed:
-            job.started, self._began = True, message.sent_at
-            self._move_deadline(message.sent_at)
-        elif kind == protocol.BEAT:
+    def _handle(self, message: protocol.Message, in_time: bool = False) -> None:
+        (kind, sent_at, payload), job = message, self._job
+        if kind == protocol.BEAT:
             relay.beat()  # progress here is progress of whoever waits for it
-            if job.on_beat is not None and timed:
-                self._move_deadline(message.sent_at + protocol.BEAT_GAP)
+            if job.on_beat is not None and in_time:
+                self._deadline = sent_at + protocol.BEAT_GAP + (job.timeout or math.inf)
                 job.on_beat()
         elif kind == protocol.LOG:
-            relay.handle_record(message.payload)
+            relay.handle_record(payload)
         elif kind == protocol.EVENT:
-            events._notify(shipping.loads(message.payload))
+            events._notify(shipping.loads(payload))
         elif kind == protocol.DATA:
-            channel, data = shipping.loads(message.payload)
-            if channel < len(self._receivers) and (receive := self._receivers[channel]):
+            channel, data = shipping.loads(payload)
+            receivers = [job.on_message, *(rider.receive for rider in self._aboard)]
+            if channel < len(receivers) and (receive := receivers[channel]):
                 receive(data)
-
-    def _move_deadline(self, since: float) -> None:
-        self._deadline = since + (self._job.timeout or float("inf"))
 
     def _stop(self, number: int, seconds: float, *, group: bool = True) -> Steps[None]:
         self._process.signal(number, group=group)
         self._process.signal(signal.SIGCONT, group=group)
         self._deadline = time.monotonic() + seconds
-        yield from self._listen(memoryview(b""), timed=False)
+        yield from self._listen()
 
     def _see_off(self, deadline: float) -> Steps[None]:
         """Let the process run its exit handlers, and pass on what they log."""
         self._process.hang_up()
         self._deadline = deadline
-        yield from self._listen(memoryview(b""), timed=False)
+        yield from self._listen()
 
     def _finish(self) -> None:
         """Kill the worker, then pass on all that it had said."""
@@ -292,14 +298,14 @@ class _Exchange:
             process.join()
             while process.read():
                 pass
-        while message := process.inbox.take():
-            self._handle(message)
+        while process.inbox.messages:
+            self._handle(process.inbox.messages.popleft())
 
 
-def _dump_call(job: Job) -> bytes:
+def _dump_call(job: Job) -> shipping.PackedCall:
     call = job.function, tuple(job.args), dict(job.kwargs or {})
     try:
-        return shipping.dumps(call)
+        return shipping.dump_call(*call)
     except MemoryError:
         raise
     except Exception as error:
@@ -312,16 +318,17 @@ def _dump_call(job: Job) -> bytes:
 
 
 def _outcome(ending: protocol.Message, job: Job) -> Any:
-    if ending.kind == protocol.RETURNED:
+    kind, _, payload = ending
+    if kind == protocol.RETURNED:
         try:
-            return shipping.loads(ending.payload)
+            return shipping.loads(payload)
         except Exception as error:
             raise failures.Undeliverable(
                 f"{job.guard or 'the call'} ran in a worker process, but its result cannot be "
                 f"unpickled here ({type(error).__name__}: {error}); return plainer data"
             ) from error
-    failure = failures.unpack(pickle.loads(ending.payload), job.guard)
-    if ending.kind == protocol.UNLOADABLE:
+    failure = failures.unpack(pickle.loads(payload), job.guard)
+    if kind == protocol.UNLOADABLE:
         raise failures.Undeliverable(
             f"{job.guard or 'the call'} cannot be loaded in a worker process "
             f"({type(failure).__name__}: {failure}); a fresh interpreter must be able to import "

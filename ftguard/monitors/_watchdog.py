@@ -42,10 +42,13 @@ class watchdog(Block):
         *,
         name: str | None = None,
     ) -> None:
-        options.needs_parentheses(seconds, "@watchdog(seconds=2.5)")
+        # The usual case skips the checks, since a block pays for them on every entry.
+        if not ((type(seconds) is float or type(seconds) is int) and 0 < seconds < 1e300):
+            options.needs_parentheses(seconds, "@watchdog(seconds=2.5)")
+            seconds = options.seconds("seconds", seconds)
         if name is not None and not (isinstance(name, str) and name):
             raise TypeError(f'name takes a non-empty string, as in name="sensor"; got {name!r}')
-        self._limit = options.seconds("seconds", seconds)
+        self._limit = float(seconds)
         self._isolate = options.flag("isolate", isolate)
         self._on_expire = None if on_expire is None else Hook("on_expire", on_expire)
         self._name = name

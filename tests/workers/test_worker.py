@@ -345,8 +345,7 @@ def test_a_daemon_with_no_standard_streams_and_default_sigpipe(tmp_path):
 @given(st.lists(st.binary(max_size=40), max_size=5), st.integers(1, 50))
 def test_messages_survive_any_cutting_of_the_stream(payloads, size):
     stream = b"".join(protocol.frame(protocol.DATA, payload) for payload in payloads)
-    inbox, taken = protocol.Inbox(), []
+    inbox = protocol.Inbox()
     for start in range(0, len(stream), size):
         inbox.feed(stream[start : start + size])
-        taken += [message.payload for message in iter(inbox.take, None)]
-    assert taken == payloads
+    assert [payload for _, _, payload in inbox.messages] == payloads
