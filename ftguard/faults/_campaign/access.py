@@ -204,7 +204,7 @@ class _ProxyAttributes(_Attributes):
 class _Slots(Access):
     def items(self, obj: Any, seen: Seen) -> Items:
         found = []
-        for slot in _slots_of(type(obj)):
+        for slot in _slots_of(type(obj)):  # type: ignore[arg-type]
             try:  # noqa: SIM105
                 found.append((slot, slot.__get__(obj)))
             except AttributeError:
@@ -347,7 +347,7 @@ _BUILT_IN: dict[type, tuple[Access, ...]] = {
 
 def ways_into(obj: object) -> tuple[Access, ...]:
     """SCALAR, BUFFER, the ways into any object of this one's type, or none if it is not data."""
-    cls = type(obj)
+    cls: Any = type(obj)
     if issubclass(cls, _NOT_DATA):
         return ()
     if bits.is_scalar(cls):
@@ -360,7 +360,9 @@ def ways_into(obj: object) -> tuple[Access, ...]:
         return _ProxyAttributes(), _REFERENTS
     if issubclass(cls, io.IOBase) or any(map(_is_resource, cls.__mro__)):
         return ()
-    own = (_ATTRIBUTES,) * bool(cls.__dictoffset__) + (SLOTS,) * bool(_slots_of(cls))
+    own: tuple[Access, ...] = (_ATTRIBUTES,) * bool(cls.__dictoffset__) + (SLOTS,) * bool(
+        _slots_of(cls)
+    )
     for base in cls.__mro__[:-1]:
         if base in _BUILT_IN:
             return _BUILT_IN[base] + own

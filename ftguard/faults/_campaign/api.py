@@ -88,7 +88,7 @@ def campaign(
             submit = stack.enter_context(scheduling.own_workers(host, workers))
         else:
             workers = workers or _FOREIGN_WORKERS
-            submit = partial(executor.submit, run_anywhere, job)
+            submit = scheduling.on_executor(executor, job)
         seconds = _BATCH_TIME if executor is None else _FOREIGN_BATCH_TIME
         size = max(1, min(int(seconds / profile.seconds), len(numbers) // 8))
         batches = scheduling.in_order(submit, numbers, size, ahead=4 * workers)
@@ -136,7 +136,7 @@ def _settings(
     if isinstance(seed, bool) or not isinstance(seed, int):
         raise TypeError(f"seed takes a whole number, as in seed=7; got {seed!r}")
     named = list(kinds) if isinstance(kinds, Iterable) and not isinstance(kinds, str) else [kinds]
-    for kind in named or [None]:
+    for kind in named or [""]:
         options.one_of("each of kinds", kind, KINDS)
     if options.count("word_size", word_size) not in (8, 16, 32, 64):
         raise ValueError(f"word_size is 8, 16, 32 or 64 bits; got {word_size}")

@@ -115,7 +115,7 @@ class Bench:
         randomness = random.getstate()
         threading.settrace(self._notice_thread)
         self._expected = self.fault_free().answer
-        threading.settrace(None)  # type: ignore[arg-type]
+        threading.settrace(None)
         self.answer_shown = shown(self._expected)
         self._insist_on(self._expected)
         for _ in range(2):

@@ -193,9 +193,10 @@ def _alone(number: int) -> list[Trial]:
         fork.worker.kill()
         try:
             limit = 2 * timeout + _PATIENCE
-            return fork.call(
+            trials: list[Trial] = fork.call(
                 _Here.job, _fork_trial, number, timeout=limit, on_message=upsets.append
-            )  # type: ignore[no-any-return]
+            )
+            return trials
         except (WorkerDied, WatchdogTimeout) as error:
             outcome, ending = _death(error)
         finally:

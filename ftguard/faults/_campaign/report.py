@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ftguard._core.options import count, one_of
@@ -22,7 +23,7 @@ from ftguard.faults._intervals import Measured, check_confidence, clopper_pearso
 
 Outcomes = str | Iterable[str]
 
-_VARIABLE = re.compile(r"[^.\[{]*(\.\w+(?![\w(])|\['\w+'\])?")
+_NAMED_PART = re.compile(r"\.\w+(?![\w(])|\['\w+'\]")
 
 
 class Source(NamedTuple):
@@ -143,8 +144,8 @@ class Report:
         outcome, upset = trial.outcome, trial.upsets[0]
         self.by_kind[trial.kind][outcome] += 1
         _counter(self.by_line, (upset.file, upset.line))[outcome] += 1
-        if upset.owner is not None and (name := _VARIABLE.match(upset.variable or "")):
-            _counter(self.by_variable, (upset.owner, name[0]))[outcome] += 1
+        if upset.variable is not None:
+            _counter(self.by_variable, (upset.owner, _family(upset.variable)))[outcome] += 1
         if trial.events:
             technique, action, _ = trial.events[0]
             self.recovery_profile[Catch(technique, action, trial.kind, outcome)] += 1
@@ -174,6 +175,13 @@ class Report:
 def outcome_names(outcome: Outcomes) -> tuple[str, ...]:
     names = [outcome] if isinstance(outcome, str) or not isinstance(outcome, Iterable) else outcome
     return tuple(dict.fromkeys(one_of("outcome", name, OUTCOMES) for name in names))
+
+
+@lru_cache(maxsize=4096)
+def _family(path: str) -> str:
+    """The path without its indexes, so that all the elements of a list count as one variable."""
+    variable, parts = re.split(r"[.\[{]", path)[0], _NAMED_PART.findall(path)
+    return variable + "".join(parts if len(parts) <= 2 else ["..", parts[-1]])
 
 
 def _counter(table: dict[Any, Counter[str]], key: object) -> Counter[str]:

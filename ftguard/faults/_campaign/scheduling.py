@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from queue import SimpleQueue
 
 from ftguard.errors import FtguardError
-from ftguard.faults._campaign.isolation import Host
+from ftguard.faults._campaign.isolation import Host, Job, run_anywhere
 from ftguard.faults._campaign.model import Trial
 
 Submit = Callable[[range], Future[list[Trial]]]
@@ -46,6 +46,10 @@ def _result(submit: Submit, batch: range, future: Future[list[Trial]]) -> list[T
         except Exception:
             future = submit(batch)
     return future.result()
+
+
+def on_executor(executor: Executor, job: Job) -> Submit:
+    return lambda numbers: executor.submit(run_anywhere, job, numbers)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import math
 import random
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from ftguard.faults._campaign.model import SHARES, Settings
@@ -32,7 +32,7 @@ class Sites:
         self._settings = settings
         self._starts = starts
         self._offers = offers
-        spans = [end - start for start, end in zip(starts, starts[1:], strict=False)]
+        spans = [end - start for start, end in pairwise(starts)]
         self.complete = all(span == 1 for span in spans)
         self._totals: dict[str, list[int]] = {}
         self.exposure: dict[str, int] = {}

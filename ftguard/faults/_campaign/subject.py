@@ -46,7 +46,8 @@ class Subject(NamedTuple):
         function, args, kwargs, check, classify = shipping.load_call(payload)
         while type(function) in (partial, MethodType):
             if type(function) is MethodType:
-                function, args = function.__func__, (function.__self__, *args)
+                args = (function.__self__, *args)
+                function = function.__func__
             else:
                 args, kwargs = (*function.args, *args), {**function.keywords, **kwargs}
                 function = function.func

@@ -62,7 +62,8 @@ class Tracer:
     def roots(self, innermost: FrameType) -> list[Holder]:
         """The variables of the stack's exposed frames. The user's come first, so that data is
         known by the user's names for it."""
-        users, others = [], []
+        users: list[Holder] = []
+        others: list[Holder] = []
         frame: FrameType | None = innermost
         while frame is not None:
             if frame.f_trace is self._on_line:

@@ -1,4 +1,4 @@
-"""Applies one upset at an executed line. Campaigns draw theirs at random; others can script them."""
+"""Applies one upset at an executed line. Campaigns draw theirs at random; they can be scripted."""
 
 from __future__ import annotations
 
@@ -164,10 +164,9 @@ def jump_targets(frame: FrameType) -> list[int]:
 @lru_cache(maxsize=4096)
 def _lines_of(code: CodeType) -> tuple[int, ...]:
     """Those of its body. A jump into the prologue would make its cells or its generator anew."""
-    instructions = list(dis.get_instructions(code))
-    body = next((i.offset for i in instructions if i.opname == "RESUME"), 0)
+    body = next((i.offset for i in dis.get_instructions(code) if i.opname == "RESUME"), 0)
     prologue = {line for start, _, line in code.co_lines() if start <= body}
-    return tuple(sorted({line for _, _, line in code.co_lines() if line} - prologue))  # type: ignore[operator]
+    return tuple(sorted({line for _, _, line in code.co_lines() if line} - prologue))
 
 
 def _element(buffer: Any, bit: int) -> tuple[int, str]:

@@ -1,0 +1,101 @@
+"""From a campaign to a processor: how long until an upset gets past the program."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ftguard.faults._campaign.comparison import check_comparable, figure, per_run
+from ftguard.faults._campaign.model import FAILURES, KINDS
+from ftguard.faults._campaign.report import Outcomes, Report
+from ftguard.reliability._checks import open_probability, reciprocal
+from ftguard.reliability._processor import Catastrophe, Processor, checked_processor
+
+
+@dataclass(frozen=True)
+class MeasuredCatastrophe(Catastrophe):
+    """Adds the confidence interval of `mttc_days`."""
+
+    interval: tuple[float, float]
+
+    def __str__(self) -> str:
+        low, high = map(figure, self.interval)
+        return f"{figure(self.mttc_days)} ({low} to {high})"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean times to any upset that is not recovered from, and to a silent wrong result.
+
+    `floor` is the part of both probabilities that no software can cover, and `duty` is the share
+    of each loop that the program needs.
+    """
+
+    processor: Processor
+    unrecovered: MeasuredCatastrophe
+    silent: MeasuredCatastrophe
+    floor: float
+    duty: float
+    notes: tuple[str, ...]
+
+    @property
+    def mttc_days(self) -> float:
+        """The mean time to catastrophe, which is any upset that is not recovered from."""
+        return self.unrecovered.mttc_days
+
+    @property
+    def fits(self) -> bool:
+        """Does the program still fit in the processor's loop?"""
+        return self.duty <= 1
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"On {self.processor.name}, mean days",
+                f"  to an unrecovered upset:  {self.unrecovered}",
+                f"  to a silent wrong result: {self.silent}",
+                *self.notes,
+                CAVEAT,
+            ]
+        )
+
+
+CAVEAT = "This is a model on the level of Python statements and values, not a test of hardware."
+
+
+def estimate(
+    report: Report,
+    processor: Processor,
+    baseline: Report | None = None,
+    *,
+    confidence: float = 0.95,
+) -> Estimate:
+    """Let the bare program, `baseline`, stand for the processor's whole workload, and put the
+    program of `report` in its place. Without a baseline, the report is its own."""
+    bare = report if baseline is None else baseline
+    check_comparable(bare, report)
+    p = checked_processor(processor)
+    confidence = open_probability("confidence", confidence)
+    settings, busy = report.settings, 1 - p.wait_share
+    duty = busy * report.lines / bare.lines
+    floor = (p.critical_flip_flops + duty * p.critical_register_bits) / p.total_bits
+    multiple = settings.bits > 1 or settings.burst > 1
+    upsets_per_day = (p.mbu_rate if multiple else p.seu_rate) * p.total_bits
+
+    def catastrophe(outcome: Outcomes) -> MeasuredCatastrophe:
+        measured = per_run(report, bare, outcome, shares_of(p), confidence)
+        chances = [min(floor + busy * failures, 1.0) for failures in measured]
+        days, longest, shortest = (reciprocal(upsets_per_day * chance) for chance in chances)
+        return MeasuredCatastrophe(chances[0], days, (shortest, longest))
+
+    notes = []
+    if duty > 1:
+        notes.append(f"The loop no longer fits: the program needs {duty:.0%} of its period.")
+    if missing := [kind for kind in KINDS if kind not in settings.kinds]:
+        notes.append(f"No {' or '.join(missing)} upsets were tried, so the times are too long.")
+    if settings.scope == "user" and baseline not in (None, report):
+        notes.append('With scope="user", upsets in the guards themselves are left out.')
+    return Estimate(p, catastrophe(FAILURES), catastrophe("silent"), floor, duty, tuple(notes))
+
+
+def shares_of(processor: Processor) -> dict[str, float]:
+    return {kind: getattr(processor, f"{kind}_share") for kind in KINDS}
