@@ -34,7 +34,7 @@ class FtguardError(Exception):
 
     guard: str | None
 
-    def __init__(self, message: str = "", *, guard: str | None = None, **data: Any) -> None:
+    def __init__(self, message: str = "", /, *, guard: str | None = None, **data: Any) -> None:
         super().__init__(f"{guard}: {message}" if guard else message)
         self.guard = guard
         vars(self).update(data)
@@ -159,14 +159,14 @@ def _rebuild(
     return error
 
 
-def _portable(value: Any) -> Any:
+def _portable(value: Any, depth: int = 3) -> Any:
     """`value` if it survives `pickle`, else the nearest thing that does."""
     if isinstance(value, FtguardError):
         return value
-    if type(value) in (list, tuple):
-        return type(value)(_portable(item) for item in value)
-    if type(value) is dict:
-        return {_portable(key): _portable(item) for key, item in value.items()}
+    if depth and type(value) in (list, tuple):
+        return type(value)(_portable(item, depth - 1) for item in value)
+    if depth and type(value) is dict:
+        return {_portable(key, 0): _portable(item, depth - 1) for key, item in value.items()}
     try:
         copy = pickle.loads(pickle.dumps(value))
         # An exception whose __init__ formats its message comes back with it formatted twice.

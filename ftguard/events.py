@@ -6,6 +6,7 @@ import logging
 import threading
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
@@ -98,10 +99,8 @@ def subscribe(listener: Callable[[Event], object]) -> Subscription:
 
 def _publish(event: Event) -> None:
     level = logging.INFO if event.kind in _ROUTINE else logging.WARNING
-    try:  # noqa: SIM105
+    with suppress(Exception):  # a broken log handler must not stop a recovery
         _log.log(level, "%s", event, extra={"ftguard_event": event})
-    except Exception:
-        pass  # a broken log handler must not stop a recovery
     _notify(event)
 
 
@@ -115,11 +114,9 @@ def _notify(event: Event) -> None:
             try:
                 subscription._listener(event)
             except Exception as error:
-                # Its context may be the masked exception, whose message can hold arguments.
-                _log.error(
-                    "the listener %s raised %s",
-                    getattr(subscription._listener, "__qualname__", "of events"),
-                    type(error).__name__,
-                )
+                name = getattr(subscription._listener, "__qualname__", "of events")
+                # No traceback: it would show the masked exception, which can hold arguments.
+                with suppress(Exception):
+                    _log.error("the listener %s raised %s", name, type(error).__name__)
     finally:
         _publishing.active = False

@@ -32,7 +32,7 @@ def run(command, folder):
     assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path):
     script, commands = "", []
     for kind, title, text in BLOCK.findall(page.read_text()):

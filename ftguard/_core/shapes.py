@@ -178,7 +178,7 @@ def _is_constant(cls: type) -> bool:
         return False
     native: Any = next(base for base in cls.__mro__ if _is_native(base))
     is_callable = any("__call__" in vars(base) for base in native.__mro__)
-    return is_callable or native.__hash__ not in (None, object.__hash__)
+    return is_callable or (native.__hash__ is not None and native.__eq__ is not object.__eq__)
 
 
 def _is_native(cls: type) -> bool:

@@ -59,7 +59,8 @@ class ByName(Reexpression):
         values |= {asked: current[name] for asked, name in self._changed.items()}
         positional = [each.name for each in self._asked if each.kind is Parameter.POSITIONAL_ONLY]
         keywords = {each.name: values[each.name] for each in self._asked}
-        new = self._fn(*map(keywords.pop, positional), **keywords)
+        by_position = [keywords.pop(name) for name in positional]
+        new = self._fn(*by_position, **keywords)
         names = list(self._changed.values())
         if len(names) == 1:
             return {names[0]: new}

@@ -46,7 +46,7 @@ class Schedule:
         """Report the failure of attempt number `made`, and give the wait before the next."""
         pause = self._pause(failure, made, started)
         if pause is not None:
-            reporter.emit("retry", attempt=made, error=failure, wait=pause)
+            reporter.emit("retry", attempt=made, error=failure, wait=round(pause, 6))
             return pause
         reporter.emit("gave_up", attempt=made, error=failure)
         note = f"{reporter.name}: gave up after {made} attempt{'s' * (made != 1)}"
