@@ -1,0 +1,143 @@
+"""`ftguard store`: list, show, verify, resolve and purge."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import reprlib
+from datetime import UTC, datetime
+from typing import Any
+
+from ftguard._core import options
+from ftguard.durable import _admin
+from ftguard.durable._once import RERUN
+from ftguard.durable.stores._base import Store
+from ftguard.durable.stores._open import StoreChoice
+from ftguard.durable.stores._rows import Entry
+from ftguard.durable.stores._sqlite import SQLiteStore
+from ftguard.errors import StoreError
+from ftguard.reports._terminal import print_table
+
+_COLUMNS = ("id", "kind", "name", "key", "status", "updated", "records", "bytes")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    where = "a file or a postgresql:// URL (default: FTGUARD_STORE, else .ftguard/store.db)"
+    parser.add_argument("--store", help=where)
+    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+
+    def action(name: str, act: Any, summary: str) -> argparse.ArgumentParser:
+        added = actions.add_parser(name, help=summary, description=summary)
+        added.add_argument("--store", default=argparse.SUPPRESS, help=where)
+        added.set_defaults(act=act)
+        return added
+
+    an_id = "an entry's id, or the start of one"
+    listing = action("list", _list, "list the jobs, keys and journals")
+    listing.add_argument("--name", help="only those whose name contains this")
+    listing.add_argument("--in-doubt", action="store_true", help="only the keys in doubt")
+    listing.add_argument("--json", action="store_true", help="print JSON")
+    show = action("show", _show, "show one entry and its latest records")
+    show.add_argument("id", help=an_id)
+    show.add_argument("--last", type=int, default=20, metavar="N", help="records (default: 20)")
+    show.add_argument("--values", action="store_true", help="unpickle them, which can run code")
+    action("verify", _verify, "check every checksum and signature; status 1 if any fails")
+    resolve = action("resolve", _resolve, "settle a key that is in doubt")
+    resolve.add_argument("id", help=an_id)
+    verdict = resolve.add_mutually_exclusive_group(required=True)
+    verdict.add_argument("--result", metavar="JSON", help="it took effect: record this result")
+    verdict.add_argument("--rerun", action="store_true", help="it did not: let the next call run")
+    purge = action("purge", _purge, "delete entries and their records")
+    purge.add_argument("ids", nargs="*", metavar="id", help=an_id)
+    purge.add_argument("--expired", action="store_true", help="all results that are past their ttl")
+    purge.add_argument("--force", action="store_true", help="even a journal, or one that is in use")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    store = StoreChoice(arguments.store).open()
+    if isinstance(store, SQLiteStore) and not os.path.exists(store._path):
+        raise StoreError(f"there is no store at {store._path}; name one with --store")
+    with store:
+        return int(arguments.act(store, arguments) or 0)
+
+
+def _summary(store: Store, entry: Entry, sizes: dict[str, tuple[int, int]]) -> dict[str, Any]:
+    updated = _when(entry.updated) if entry.intact else ""
+    status = _admin.status_of(store, entry)
+    values = (entry.short_id, entry.kind, entry.name, entry.label, status, updated)
+    return dict(zip(_COLUMNS, (*values, *sizes.get(entry.id, (0, 0))), strict=True))
+
+
+def _when(moment: float) -> str:
+    return datetime.fromtimestamp(min(moment, 2e11), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _list(store: Store, arguments: argparse.Namespace) -> None:
+    sizes = _admin.sizes(store)
+    entries = [entry for entry in store._entries() if (arguments.name or "") in str(entry.name)]
+    rows = [_summary(store, entry, sizes) for entry in entries]
+    rows = [row for row in rows if row["status"] == "in doubt" or not arguments.in_doubt]
+    if arguments.json:
+        print(json.dumps(rows, indent=2, default=repr))
+    elif rows:
+        print_table(None, _COLUMNS, [list(row.values()) for row in rows], left=6)
+    else:
+        print("no entries")
+
+
+def _show(store: Store, arguments: argparse.Namespace) -> None:
+    entry = _admin.find(store, arguments.id)
+    records = _admin.headers(store, entry, options.count("--last", arguments.last, least=0))
+    for name, value in _summary(store, entry, _admin.sizes(store)).items():
+        print(f"{name:8} {value}".rstrip())
+    if entry.intact and entry.expires is not None:
+        print(f"expires  {_when(entry.expires)}")
+    header = ["part", "position", "codec", "bytes", "signed"]
+    rows: list[list[Any]] = [[*record[:4], "yes" if record[4] else "no"] for record in records]
+    if arguments.values:
+        header.append("value")
+        for row in rows:
+            row.append(_shown(store, entry, row[0], row[1]))
+    if rows:
+        print()
+        print_table(None, header, rows, left=len(header))
+
+
+def _shown(store: Store, entry: Entry, part: str, seq: int) -> str:
+    brief = reprlib.Repr()
+    brief.maxstring = brief.maxother = 200
+    brief.maxdict = brief.maxlist = 20
+    try:
+        return brief.repr(_admin.value_of(store, entry, part, seq))
+    except StoreError as error:
+        return f"<{error}>"
+
+
+def _verify(store: Store, arguments: argparse.Namespace) -> int:
+    found = 0
+    for problem in _admin.problems(store):
+        found += 1
+        print(problem)
+    records = sum(count for count, _ in _admin.sizes(store).values())
+    print(f"entries: {len(store._entries())}, records: {records}, problems: {found}")
+    return int(found > 0)
+
+
+def _resolve(store: Store, arguments: argparse.Namespace) -> None:
+    try:
+        result = RERUN if arguments.rerun else json.loads(arguments.result)
+    except ValueError:
+        raise ValueError("""--result takes JSON, such as 12, null or '"receipt-7"'""") from None
+    _admin.resolve(arguments.id, result, store=store)
+    print("the next call will run" if arguments.rerun else "later calls will get this result")
+
+
+def _purge(store: Store, arguments: argparse.Namespace) -> None:
+    if not arguments.ids and not arguments.expired:
+        raise ValueError("purge needs ids from `ftguard store list`, or --expired")
+    for prefix in arguments.ids:
+        _admin.purge(store, prefix, force=arguments.force)
+        print(f"purged {prefix}")
+    if arguments.expired:
+        print(f"expired results purged: {_admin.purge_expired(store)}")

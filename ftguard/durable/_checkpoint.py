@@ -1,0 +1,205 @@
+"""`@checkpointed`, and the functions that its body calls."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import AsyncIterable, Awaitable, Iterable
+from datetime import timedelta
+from itertools import count
+from typing import Any, TypeVar
+
+from ftguard._core import clock, keys, options
+from ftguard._core.call import Call, Function, Unguardable
+from ftguard._core.guard import Decorator, Guard, decorator
+from ftguard._core.inputs import Inputs, Saving
+from ftguard.durable import _in_place
+from ftguard.durable._identity import Identity, KeyOption, check_key
+from ftguard.durable._job import Job
+from ftguard.durable._loops import (
+    Checkpoints,
+    ItemLoop,
+    Loop,
+    Place,
+    current,
+    place_of_call,
+    site_of,
+)
+from ftguard.durable.stores._open import StoreChoice, StoreLike
+from ftguard.durable.stores._owners import Claim
+from ftguard.errors import InDoubt, InProgress, KeyConflict, StoreError
+
+_T = TypeVar("_T")
+
+_NEVER_RETRIED = (Unguardable, StoreError, InProgress, InDoubt, KeyConflict)
+
+
+def checkpointed(
+    store: StoreLike = None,
+    *,
+    key: KeyOption = None,
+    version: object = None,
+    keep: int = 3,
+    retries: int = 0,
+    name: str | None = None,
+) -> Decorator:
+    """Let a call that was killed, or that raised, go on from where its `checkpoints()` loop was.
+
+    A job is known by the function's name, its `version` and its arguments, or by `key` in place
+    of the arguments. `keep` checkpoints are kept for each loop until the call succeeds.
+    `retries` is how often an exception leads back to a checkpoint within the same call.
+    """
+    options.needs_parentheses(store, "@checkpointed()")
+    check_key(key)
+    try:
+        keys.digest(version)
+    except keys.Unstable:
+        raise TypeError(f"version takes plain data, as in version=2; got {version!r}") from None
+    return decorator(
+        _Checkpointed,
+        store=StoreChoice(store),
+        key=key,
+        version=version,
+        keep=options.count("keep", keep),
+        retries=options.count("retries", retries, least=0),
+        name=name,
+    )
+
+
+class _Checkpointed(Guard):
+    technique = "checkpointed"
+
+    def __init__(
+        self,
+        target: Function,
+        *,
+        store: StoreChoice,
+        key: KeyOption,
+        version: object,
+        keep: int,
+        retries: int,
+        name: str | None,
+    ) -> None:
+        super().__init__(target, name=name)
+        self._store = store
+        self._identity = Identity(self, "checkpoint", name, key)
+        self._version = version
+        self._keep = keep
+        self._retries = retries
+        self._saving = Saving(self) if retries else None
+
+    async def run(self, call: Call) -> Any:
+        entry, key = self._identity.entry(call, self._version)
+        claim = Claim(self._store.open(), entry, self.name, key)
+        job = Job(claim, self.reporter, self._keep, key)
+        try:
+            await call.blocking(claim.take_alone, "wait for it, or give this run another key=")
+            result = await self._attempts(call, job)
+            await call.blocking(job.succeed)
+        except GeneratorExit:  # its event loop is gone, so nothing can be awaited
+            claim.let_go()
+            raise
+        except BaseException:
+            await call.blocking(job.stop)
+            raise
+        return result
+
+    async def _attempts(self, call: Call, job: Job) -> Any:
+        inputs = self._saving and Inputs(self._saving, call)
+        for attempt in count(1):
+            await call.blocking(job.load)
+            outside = current.get()
+            current.set(Place(job, call.is_async))
+            try:
+                return await call.invoke(None, *(inputs.lend() if inputs else ()))
+            except BaseException as error:
+                if inputs:
+                    inputs.restore()
+                if not inputs or not isinstance(error, Exception):
+                    raise
+                if attempt > self._retries or isinstance(error, _NEVER_RETRIED):
+                    self.reporter.emit("gave_up", attempt=attempt, error=call.as_raised(error))
+                    raise
+                self.reporter.emit("retry", attempt=attempt, error=call.as_raised(error))
+            finally:
+                current.set(outside)
+            job.step_back_if_stuck()
+            await call.sleep(clock.backoff(attempt))
+
+
+def checkpoints(
+    items: Iterable[_T] | AsyncIterable[_T],
+    state: object,
+    every: int | timedelta | None = None,
+    *,
+    name: str | None = None,
+    check_input: bool = True,
+) -> Checkpoints[_T]:
+    """Loop over `items`, saving `state` and the position together between items.
+
+    On a later run it restores `state` in place and skips the finished items. `every` is a count
+    of items or a timedelta; by default it saves as often as 2% of the running time pays for.
+    """
+    place_of_call("checkpoints")
+    if isinstance(items, set | frozenset):
+        raise Unguardable("a set's order differs from run to run: write checkpoints(sorted(items))")
+    if not isinstance(items, Iterable | AsyncIterable) and not hasattr(items, "__getitem__"):
+        raise Unguardable(f"checkpoints() loops over an iterable; got {type(items).__name__}")
+    if state is not None:
+        _check_state(state)
+    if every is None:
+        interval: tuple[int | None, float | None] = None, None
+    elif isinstance(every, timedelta):
+        interval = None, options.seconds("every", every)
+    elif isinstance(every, float):
+        raise Unguardable(
+            "every takes a count of items, as in every=100, or every=timedelta(seconds=2.5)"
+        )
+    else:
+        interval = options.count("every", every), None
+    site, check_input = site_of(sys._getframe(1)), options.flag("check_input", check_input)
+    return Checkpoints(items, state, site, _checked_name(name), interval, check_input)
+
+
+def restore_checkpoint(state: object, *, name: str | None = None) -> bool:
+    """Before a `while` loop: restore `state` in place, and say whether it had been saved."""
+    place, site = place_of_call("restore_checkpoint"), site_of(sys._getframe(1))
+    _check_state(state)
+    for earlier in place.outward():
+        if type(earlier) is Loop and earlier.site == site:  # its line runs again, so it is over
+            earlier.end()
+            break
+    loop = Loop(next(place.outward()), state, site, _checked_name(name))
+    if (record := loop.record) is not None:
+        loop.restore(record)
+        loop.resume(record)
+    return record is not None
+
+
+def save_checkpoint(state: object = None) -> Awaitable[None]:
+    """Save the state that `restore_checkpoint` was given. An async job may await the write.
+
+    In a `checkpoints()` loop, save as soon as the current item is finished.
+    """
+    for place in place_of_call("save_checkpoint").outward():
+        if isinstance(place, Loop) and (state is None or state is place.state):
+            if not isinstance(place, ItemLoop):
+                current.set(place)
+            return place.request_save()
+    raise Unguardable(
+        "nothing would restore this checkpoint: call restore_checkpoint(state) before the loop, "
+        "on the same object, and keep all that the loop saves in that one object"
+    )
+
+
+def _check_state(state: object) -> None:
+    if not _in_place.can_refill(state):
+        raise Unguardable(
+            f"a state of type {type(state).__name__} cannot be restored in place; keep it in a "
+            'dict, a list or an object, as in state = {"total": 0}'
+        )
+
+
+def _checked_name(name: object) -> str | None:
+    if name is not None and not isinstance(name, str):
+        raise Unguardable(f'name takes a string, as in name="left"; got {name!r}')
+    return name

@@ -1,0 +1,163 @@
+"""Pouring a loaded state into the user's own objects, so that their other names stay true.
+
+An inner object is refilled only if it was still in its first place when the state was saved.
+Otherwise `state["best"] = rows[0]` would have the best row written over the first one.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+from ftguard._core.shapes import ATOMS, shape_of
+from ftguard._core.shield import shielded
+
+Step = tuple[str, Any]  # ("[", key or index), or (".", attribute's name or slot's number)
+Anchors = dict[Step, tuple[Any, "Anchors"]]
+Unmoved = dict[Step, "Unmoved"]
+
+
+def can_refill(obj: object) -> bool:
+    if isinstance(obj, tuple):
+        return all(map(can_refill, obj)) and bool(obj)
+    shape = shape_of(type(obj))
+    is_constant = isinstance(obj, frozenset | int | float | str | bytes)
+    return shape is not None and not shape.opaque and not is_constant
+
+
+def children(obj: Any, *, atoms: bool = False) -> dict[Step, Any]:
+    """What an object holds directly, in places that another process could find again."""
+    shape = shape_of(type(obj))
+    if shape is None or shape.content.whole:
+        return {}
+    names, values = shape.read_attributes(obj)
+    places: list[tuple[str, Any, Any]] = [(".", names, values)]
+    if isinstance(obj, dict):
+        places.append(("[", dict.keys(obj), dict.values(obj)))
+    elif isinstance(obj, list | tuple | deque):
+        places.append(("[", range(len(obj)), obj))
+    return {
+        (kind, place): child
+        for kind, where, held in places
+        if atoms or not ATOMS.issuperset(map(type, held))
+        for place, child in zip(where, held, strict=True)
+        if (atoms or type(child) not in ATOMS) and _hashes_by_value(place)
+    }
+
+
+def _hashes_by_value(key: object) -> bool:
+    return type(key).__hash__ is not object.__hash__ or key is None
+
+
+def anchors_of(obj: object, seen: set[int] | None = None) -> Anchors:
+    """The changeable objects inside `obj` now, by where they are."""
+    seen = {id(obj)} if seen is None else seen
+    found: Anchors = {}
+    for step, child in children(obj).items():
+        if id(child) not in seen and (isinstance(child, tuple) or can_refill(child)):
+            seen.add(id(child))
+            inside = anchors_of(child, seen)
+            if inside or not isinstance(child, tuple):
+                found[step] = child, inside
+    return found
+
+
+def unmoved(obj: object, anchors: Anchors) -> Unmoved:
+    now = children(obj) if anchors else {}
+    return {
+        step: unmoved(child, inside)
+        for step, (child, inside) in anchors.items()
+        if now.get(step) is child
+    }
+
+
+def same_class(one: object, other: object) -> bool:
+    # By name: a local class is saved whole, and comes back as a copy.
+    return type(one).__name__ == type(other).__name__
+
+
+def refill(live: Any, saved: Any, places: Unmoved, *, relink: bool = True) -> None:
+    """Make `live` equal to `saved`, which is used up. Without `relink`, the caller knows that
+    nothing inside `saved` refers to it."""
+    homes: dict[int, tuple[Any, Any]] = {}
+    _pair(live, saved, places, homes, set())
+    with shielded():
+        if not relink and type(live) is dict:
+            live.update(saved)  # never empty in between, for readers in other threads
+            if list(live) != list(saved):
+                live.clear()
+                live.update(saved)
+        else:
+            _Relinker(homes).run(saved, deep=relink)
+
+
+def _pair(
+    live: Any, saved: Any, places: Unmoved, homes: dict[int, tuple[Any, Any]], used: set[int]
+) -> None:
+    if id(saved) in homes or id(live) in used or live is saved or not same_class(live, saved):
+        return
+    if not isinstance(live, tuple):
+        homes[id(saved)] = saved, live
+        used.add(id(live))
+    if places:
+        ours, theirs = children(live), children(saved)
+        for step, inside in places.items():
+            if step in ours and step in theirs:
+                _pair(ours[step], theirs[step], inside, homes, used)
+
+
+class _Relinker:
+    """Copies each saved object into its home, and points every reference at that home."""
+
+    def __init__(self, homes: dict[int, tuple[Any, Any]]) -> None:
+        self._homes = homes
+        self._met: dict[int, tuple[Any, Any]] = {}
+        self._queue: list[Any] = []
+
+    def run(self, root: Any, *, deep: bool) -> None:
+        self._final(root)
+        contents = []
+        for saved in self._queue:
+            home = self._met[id(saved)][1]
+            source, target = shape_of(type(saved)), shape_of(type(home))
+            if source is None or target is None:
+                continue
+            names, values = source.read_attributes(saved)
+            items = source.content.read(saved)
+            new_values, new_items = map(self._finals if deep else tuple, (values, items))
+            if home is not saved and any(
+                "__getstate__" in vars(c) for c in target.cls.__mro__[:-1]
+            ):
+                # What the class keeps out of its pickles, such as a connection, stays.
+                merged = dict(zip(*target.read_attributes(home), strict=True))
+                merged.update(zip(names, new_values, strict=True))
+                names, new_values = tuple(merged), tuple(merged.values())
+            if home is not saved or new_values is not values:
+                target.write_attributes(home, names, new_values)
+            if home is not saved or new_items is not items:
+                contents.append((target, home, new_items))
+        for target, home, items in reversed(contents):  # last, since keys may hash by attributes
+            target.content.write(home, items)
+
+    def _finals(self, values: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The same tuple, if nothing in it has a home elsewhere."""
+        if ATOMS.issuperset(map(type, values)):
+            return values
+        finals = tuple(map(self._final, values))
+        return values if list(map(id, finals)) == list(map(id, values)) else finals
+
+    def _final(self, saved: Any) -> Any:
+        if type(saved) in ATOMS:
+            return saved
+        if id(saved) not in self._met:
+            final = saved
+            if isinstance(saved, tuple | frozenset):
+                base: Any = tuple if isinstance(saved, tuple) else frozenset
+                items = tuple(base.__iter__(saved))
+                if (finals := self._finals(items)) is not items:
+                    final = base.__new__(type(saved), finals)
+            else:
+                final = self._homes.get(id(saved), (saved, saved))[1]
+                self._queue.append(saved)
+            self._met[id(saved)] = saved, final
+        return self._met[id(saved)][1]

@@ -1,0 +1,172 @@
+"""The two kinds of row in a store, and the checksums and signatures that seal them."""
+
+from __future__ import annotations
+
+import hmac
+import io
+import json
+import os
+import pickle
+import sys
+from hashlib import sha256
+from typing import Any, NamedTuple
+
+from ftguard._core import clock, codec, keys
+from ftguard.errors import StoreError
+
+MAX_RECORD_BYTES = 512 * 1024 * 1024
+
+RUNNING, STOPPED, DONE, IN_DOUBT = "running", "stopped", "done", "in doubt"
+
+
+class Damaged(StoreError):
+    """A row does not match its checksum."""
+
+
+class Entry(NamedTuple):
+    """One job, key or journal: who owns it and how far it got. Its data is in `Record`s."""
+
+    id: str
+    kind: str
+    name: str
+    label: str  # the key, for people
+    status: str = STOPPED
+    owner: str = ""
+    detail: str = "{}"
+    updated: float = 0.0
+    expires: float | None = None
+    checksum: str = ""
+
+    @classmethod
+    def new(cls, kind: str, name: str, key_digest: str, label: str = "") -> Entry:
+        return cls(keys.digest((kind, name, key_digest))[:32], kind, name, label)
+
+    def changed(self, **changes: Any) -> Entry:
+        entry = self._replace(updated=float(clock.wall()), **changes)
+        return entry._replace(checksum=entry._checksum())
+
+    def _checksum(self) -> str:
+        return sha256(json.dumps(self[:-1], default=repr).encode()).hexdigest()
+
+    @property
+    def intact(self) -> bool:
+        return self.checksum == self._checksum()
+
+    @property
+    def expired(self) -> bool:
+        return self.status == DONE and self.expires is not None and self.expires <= clock.wall()
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return dict(json.loads(self.detail))
+
+    @property
+    def short_id(self) -> str:
+        return self.id[:12]
+
+
+class Record(NamedTuple):
+    """One saved value: a checkpoint, a result, a journal's transaction or its snapshot."""
+
+    entry: str
+    part: str
+    seq: int
+    codec: str
+    script: str  # what `__main__` meant to the writer
+    detail: str
+    payload: bytes
+    checksum: str = ""
+    signature: str = ""
+
+    @classmethod
+    def of(cls, entry: str, part: str, seq: int, value: object, detail: str = "{}") -> Record:
+        try:
+            codec_name, payload = codec.encode(value)
+        except codec.Unencodable as error:
+            raise StoreError(str(error)) from error
+        if len(payload) > MAX_RECORD_BYTES:
+            raise StoreError(
+                f"a record of {len(payload):,} bytes is over the limit of {MAX_RECORD_BYTES:,}; "
+                "keep bulk data in files, and their paths in the record"
+            )
+        return cls(entry, part, seq, codec_name, keys.main_name(), detail, payload)
+
+    def sealed(self) -> Record:
+        checksum, secret = self._checksum(), _secret()
+        return Record(*self[:7], checksum, _sign(secret, checksum) if secret else "")
+
+    def _checksum(self) -> str:
+        digest = sha256(json.dumps(self[:6], default=repr).encode())
+        digest.update(self.payload if isinstance(self.payload, bytes) else b"")
+        return digest.hexdigest()
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return dict(json.loads(self.detail))
+
+    def verified(self) -> Record:
+        """This record, if it is as its writer left it and that writer is trusted."""
+        secret = _secret()
+        if self.checksum != self._checksum():
+            raise Damaged(
+                f"{self._title} is damaged: it does not match its checksum; "
+                "`ftguard store verify` lists all damage",
+                position=self.seq,
+            )
+        if not secret:
+            problem = self.signature and "is signed; set FTGUARD_SECRET to its writer's secret"
+        elif not self.signature:
+            problem = "is not signed, and FTGUARD_SECRET is set; unset it if you trust this store"
+        elif hmac.compare_digest(ascii(self.signature), ascii(_sign(secret, self.checksum))):
+            problem = ""
+        else:
+            problem = "was signed with another FTGUARD_SECRET, or has been tampered with"
+        if problem:
+            raise StoreError(f"{self._title} {problem}", position=self.seq)
+        return self
+
+    def value(self) -> Any:
+        """A new copy of the value. Call `verified` first on what came from a store."""
+        try:
+            if self.codec == "pickle" and (
+                self.script != keys.main_name() or b"__mp_main__" in self.payload
+            ):
+                return _ScriptUnpickler(self).load()
+            return codec.decode(self.codec, self.payload)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise StoreError(
+                f"{self._title} is intact but cannot be loaded, and is left as it is: {error}",
+                position=self.seq,
+            ) from error
+
+    @property
+    def _title(self) -> str:
+        return f"record {self.part!r} {self.seq} of entry {str(self.entry)[:12]}"
+
+
+class _ScriptUnpickler(pickle.Unpickler):
+    """Finds the classes of a file that was run when they were saved and is now imported, or
+    the other way round."""
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(io.BytesIO(record.payload))
+        self._script = record.script
+
+    def find_class(self, module: str, name: str) -> Any:
+        was_main = module in keys.MAIN_MODULES
+        home = self._script if was_main else module
+        if home == keys.main_name() and (was_main or home not in sys.modules):
+            home = "__mp_main__" if "__mp_main__" in sys.modules else "__main__"
+        elif was_main and home not in sys.modules:
+            home = "__main__"  # a renamed script; importing the old one could run it
+        return super().find_class(home, name)
+
+
+def _secret() -> str:
+    return os.environ.get("FTGUARD_SECRET", "")
+
+
+def _sign(secret: str, checksum: str) -> str:
+    return hmac.digest(os.fsencode(secret), checksum.encode(), "sha256").hex()
