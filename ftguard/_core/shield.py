@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Generator
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
 
 
 class Owner(Protocol):
     def postpone(self) -> None:
         """Give the code time to unwind before it is interrupted again."""
+
+    def hasten(self) -> None:
+        """Its interrupt was dropped, and must be sent again."""
 
 
 class Shield:
@@ -69,3 +73,59 @@ _local = _Local()
 def shielded() -> Shield:
     """`with shielded():` holds interrupts back until the block ends. Never await inside it."""
     return _local.shield
+
+
+class _Exit:
+    """An `__exit__` that calls the object's `_close(error)`, shielded.
+
+    A pending interrupt lands on the first instruction of the next Python function, outside any
+    `try` there, so an ordinary `__exit__` could be skipped whole. A generator resumes inside its
+    `try`, and `min` is C code that resumes it once for each argument.
+    """
+
+    def __get__(self, block: Any, owner: type | None = None) -> Callable[..., Any]:
+        if block is None:  # ExitStack looks it up on the class
+            return lambda block, *exc_info: block.__exit__(*exc_info)
+        gate = _gate(block._close)
+        next(gate)
+        return partial(min, False, key=gate.send)
+
+
+def _gate(close: Callable[[BaseException | None], None]) -> Generator[int, Any, None]:
+    shield, error = shielded(), None
+    try:
+        yield 0  # gets False, which `min` returns, so that no exception is swallowed
+    except GeneratorExit:
+        return
+    except BaseException as landed:
+        shield.depth += 1
+        error = landed
+    else:
+        shield.depth += 1
+    try:
+        if isinstance(error, Interrupt) and error.owner is not None:
+            error.owner.hasten()
+        elif error is not None:  # a Ctrl-C
+            close(error)
+            raise error
+        yield 0  # gets the type
+        error = yield 0
+        close(error)
+    finally:
+        error = None
+        shield.__exit__()
+    yield 0  # gets the traceback
+    yield 0
+
+
+class Block:
+    """A context manager whose end no interrupt can skip. Subclasses define `_close(error)`."""
+
+    __slots__ = ()
+
+    if TYPE_CHECKING:
+
+        def __exit__(self, *exc_info: object) -> None: ...
+
+    else:
+        __exit__ = _Exit()

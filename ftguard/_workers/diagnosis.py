@@ -67,14 +67,16 @@ def last_place(error: BaseException) -> str | None:
     return ":".join(found[-1]) if found else None
 
 
-def _in_stdlib(file: str) -> bool:
-    return file.startswith((STDLIB, "<frozen ")) and "site-packages" not in file
+def is_users(file: str) -> bool:
+    """Is it neither ftguard's nor the standard library's?"""
+    in_stdlib = file.startswith((STDLIB, "<frozen ")) and "site-packages" not in file
+    return not in_stdlib and not file.startswith(PACKAGE)
 
 
 def _described(stack: Iterable[Place]) -> tuple[str, str]:
     places = [(*place, None) for place in stack if not place[0].startswith(PACKAGE)]
     if not places:
         return "", ""
-    own = [place for place in places if not _in_stdlib(place[0])]
+    own = [place for place in places if is_users(place[0])]
     file, line, function, _ = (own or places)[-1]
     return "".join(traceback.format_list(places)), f", in {function} at {file}:{line}"

@@ -15,13 +15,15 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
+from itertools import islice
 from time import monotonic
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from ftguard._core.call import Unguardable
 from ftguard._core.shield import Interrupt, shielded
-from ftguard._workers.diagnosis import PACKAGE, STDLIB, Place
+from ftguard._workers.diagnosis import PACKAGE, STDLIB, Place, is_users, timed_out
+from ftguard.errors import WatchdogTimeout
 from ftguard.monitors._alarms import KernelTimer, Monitor, claim_signal
 from ftguard.monitors._tripwire import Tripwire
 
@@ -32,12 +34,9 @@ UNWIND_TIME = 1.0  # for `finally` blocks, before code that is still running is 
 _TICK = 0.02  # deadlines of tasks share wake-ups, since there can be thousands
 _SOON = 0.001
 _MOST_PUT_OFF = 30
+_NEAREST_CALLERS = 8
 
 _ASYNCIO = f"{STDLIB}asyncio{os.sep}"
-_FORBIDDEN = {
-    __file__.replace("_deadline.", f"_{name}.")
-    for name in ("deadline", "block", "watchdog", "limit")
-}
 # An exception here can leak a lock or skip a cleanup, so we try for a better moment.
 _DELICATE = (PACKAGE, _ASYNCIO, contextlib.__file__, logging.__file__, threading.__file__)
 
@@ -89,12 +88,12 @@ class Deadline:
             if watch.signal or not awaited:
                 watch.add(self)
         except BaseException as error:
-            self.disarm(error)
+            self._disarm(error)
             raise
         finally:
             watch.shield.depth -= 1
 
-    def disarm(self, error: BaseException | None) -> bool:
+    def _disarm(self, error: BaseException | None) -> bool:
         """Has the block timed out, with no more pressing exception on its way? Call it shielded."""
         late = self.open and monotonic() >= self.due
         self.open, self.generator = False, None
@@ -106,6 +105,18 @@ class Deadline:
                 cancelled_by_us = self.task.uncancel() <= self._cancelling
         return (late or self.stack is not None) and self._accounts_for(error, cancelled_by_us)
 
+    def end(self, error: BaseException | None, guard: str) -> WatchdogTimeout | None:
+        """Stop the clock. If time ran out, the error to raise in place of the block's outcome."""
+        if not self._disarm(error):
+            return None
+        displaced = error.__context__ if isinstance(error, Interrupt) else None
+        if isinstance(displaced, KeyboardInterrupt | SystemExit) and displaced is not self.handling:
+            raise displaced  # time ran out while it was unwinding the block
+        stack = self.stack or _stack_at(sys._getframe(1))
+        timeout = timed_out(guard, self.limit, monotonic() - self.began, stack)
+        timeout.__cause__ = error
+        return timeout
+
     def kick(self) -> None:
         if (now := monotonic()) < self.due and self.stack is None:
             self.due = now + self.limit
@@ -114,7 +125,6 @@ class Deadline:
         self._next_try = monotonic() + UNWIND_TIME
 
     def hasten(self) -> None:
-        """Its interrupt was dropped, and must be sent again."""
         self._next_try = 0.0
         self.watch.shield.deferred = self.watch.deliver_now
 
@@ -167,7 +177,7 @@ class Watch:
         self._timer_at = math.inf
         self._tripwire = Tripwire(self.thread, self._on_trip)
         self._put_off = 0
-        self._last_seen: object = None
+        self._seen: list[tuple[FrameType, int]] = []
         if threading.current_thread() is threading.main_thread():
             self._take_signal()
 
@@ -187,7 +197,8 @@ class Watch:
         if deadline.stack is not None:
             self._tripwire.remove()
         if not self.deadlines:
-            self.shield.deferred = self.shield.target = self._last_seen = None
+            self.shield.deferred = self.shield.target = None
+            self._seen = []
             if self._timer is None:
                 _patrolled.pop(self, None)
             else:
@@ -241,26 +252,32 @@ class Watch:
         overdue = [d for d in list(self.deadlines) if d.interrupt_at() <= now and d.covers(frame)]
         for deadline in overdue:
             if deadline.stack is None:
-                deadline.stack = stack_at(frame)
+                deadline.stack = _stack_at(frame)
         if not overdue:
             self._put_off = 0
         return overdue
 
     def _good_moment(self, frame: FrameType | None) -> bool:
         if frame is not None and (file := frame.f_code.co_filename).startswith(_DELICATE):
-            seen, self._last_seen = self._last_seen, (frame, frame.f_lasti)
-            blocked = seen == self._last_seen
+            self._seen = [*self._seen[-2:], (frame, frame.f_lasti)]
+            blocked = self._seen.count(self._seen[-1]) == 3
             self._put_off += 1
-            if file in _FORBIDDEN or not (blocked or self._put_off > _MOST_PUT_OFF):
+            if _forbidden(file) or not (blocked or self._put_off > _MOST_PUT_OFF):
                 return False
-        self._put_off, self._last_seen = 0, None
-        return frame is None or not self._tripwire.lay_if_needed(frame)
+        self._put_off, self._seen = 0, []
+        if frame is None:
+            return True
+        callers = islice(_outwards(frame.f_back), _NEAREST_CALLERS)
+        users = [caller for caller in callers if is_users(caller.f_code.co_filename)]
+        return not self._tripwire.lay_if_needed([frame, *users])
 
     def _on_trip(self, frame: FrameType) -> None:
         self.shield.depth += 1
         try:
             if self.shield.depth == 1 and (overdue := self._overdue(frame)):
                 self._interrupt(overdue)
+            if not self.deadlines:  # it was laid just as the block ended
+                self._tripwire.remove()
         finally:
             self.shield.depth -= 1
 
@@ -300,7 +317,7 @@ def current_task() -> Task[Any] | None:
     return asyncio.current_task(loop) if asyncio and loop else None
 
 
-def stack_at(frame: FrameType | None) -> list[Place]:
+def _stack_at(frame: FrameType | None) -> list[Place]:
     return _places(_outwards(frame))[::-1]
 
 
@@ -308,6 +325,14 @@ def awaiting_task() -> Task[Any]:
     if (task := current_task()) is None:
         raise Unguardable("a time limit on async code needs asyncio; run it with asyncio.run()")
     return task
+
+
+def _forbidden(file: str) -> bool:
+    """Is it code that arms, disarms, saves or rolls back, and that never waits?"""
+    folder, _, name = file.removeprefix(PACKAGE).removesuffix(".py").partition(os.sep)
+    if folder == "_core":
+        return name not in ("call", "clock", "streams")
+    return folder == "monitors" and name in ("_deadline", "_limit", "_watchdog")
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:

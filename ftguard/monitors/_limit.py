@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from ftguard._core.call import Args, Call, Function, Kwargs
+from ftguard._core.shield import Block
 from ftguard._workers.pool import KillSwitch, pooled
 from ftguard._workers.waiting import complete
 from ftguard._workers.worker import Job
 from ftguard.errors import WatchdogTimeout, WorkerDied
-from ftguard.monitors._block import Block, end
 from ftguard.monitors._deadline import Deadline, awaiting_task
 
 
@@ -51,7 +51,7 @@ class Limit(Block):
         self._deadline.arm(awaited=self._is_async)
 
     def _close(self, error: BaseException | None) -> None:
-        self.breach = end(self._deadline, error, self._guard)
+        self.breach = self._deadline.end(error, self._guard)
         if self.breach is not None:
             raise self.breach
 

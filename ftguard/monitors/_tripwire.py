@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 _monitoring: Any = getattr(sys, "monitoring", None)
 _TOOL_NAME = "ftguard watchdog"
+_CHECKPOINTS = ("CALL", "CALL_KW", "CALL_FUNCTION_EX", "RESUME")  # where signals are handled
 
 
 class _Loops(NamedTuple):
@@ -34,20 +35,26 @@ class Tripwire:
         self._on_trip = on_trip
         self._tracer: list[Any] = []  # the one that we displaced
 
-    def lay_if_needed(self, frame: FrameType) -> bool:
-        """Would an interrupt sent now be at risk? If so, the wire is laid where Python allows."""
-        loops = _loops(frame.f_code)
+    def lay_if_needed(self, frames: list[FrameType]) -> bool:
+        """Would an interrupt sent now be at risk? If so, the wire is laid where Python allows.
+
+        `frames` are the thread's innermost, then those of its nearest callers.
+        """
+        top, loops = frames[0], _loops(frames[0].f_code)
         from_outside = threading.get_ident() != self._thread
-        if from_outside and _monitoring:  # it may stay pending until the loop's end
-            at_risk = any(frame.f_lasti in body for body in loops.bodies)
+        if from_outside and sys.version_info >= (3, 13):  # it lands a step later, maybe in a caller
+            at_risk = any(_loops(frame.f_code).bare_jumps for frame in frames)
+        elif from_outside and _monitoring:  # it may stay pending until the loop's end
+            at_risk = any(top.f_lasti in body for body in loops.bodies)
         else:
-            at_risk = frame.f_lasti in loops.bare_jumps
+            at_risk = top.f_lasti in loops.bare_jumps
         if at_risk and _monitoring and (tool := _tool()) is not None:
-            _wires[frame.f_code, self._thread] = self
-            _monitoring.set_local_events(tool, frame.f_code, _monitoring.events.INSTRUCTION)
+            for frame in frames:
+                _wires[frame.f_code, self._thread] = self
+                _monitoring.set_local_events(tool, frame.f_code, _monitoring.events.INSTRUCTION)
         elif at_risk and not from_outside and not self._tracer:
             self._tracer.append(sys.gettrace())
-            frame.f_trace = self._on_line
+            top.f_trace = self._on_line
             sys.settrace(lambda *_: None)
         return at_risk
 
@@ -90,17 +97,17 @@ def _loops(code: CodeType) -> _Loops:
     covered = {
         at for entry in bytecode.exception_entries for at in range(entry.start, entry.end, 2)
     }
-    instructions = list(bytecode) if covered else []
+    instructions = list(bytecode)
     jumps, bodies, safe = set(), [], set()
-    for jump in instructions:
-        if "BACKWARD" in jump.opname and "NO_INTERRUPT" not in jump.opname:
-            head = jump.argval
-            blamed = jump.offset if sys.version_info >= (3, 13) else head - 2
-            if blamed not in covered and (head in covered or jump.offset in covered):
-                jumps.add(jump.offset)
-                bodies.append(range(head, jump.offset + 1))
-                safe.add(min(at for at in covered if at >= head))
-    for call, following in pairwise(instructions):
-        if call.opname in ("CALL", "CALL_KW") and following.offset in covered:
+    for this, following in pairwise([*instructions, instructions[-1]]):
+        if "BACKWARD" in this.opname and "NO_INTERRUPT" not in this.opname:
+            head = this.argval
+            body = range(head, this.offset + 1, 2)
+            blamed = this.offset if sys.version_info >= (3, 13) else head - 2
+            if blamed not in covered and (head in covered or this.offset in covered):
+                jumps.add(this.offset)
+                bodies.append(body)
+            safe.add(next((at for at in body if at in covered), head))
+        elif this.opname in _CHECKPOINTS and (following.offset in covered or not covered):
             safe.add(following.offset)
     return _Loops(frozenset(jumps), tuple(bodies), frozenset(safe))

@@ -15,9 +15,8 @@ from ftguard._core import options
 from ftguard._core.call import Call, Function
 from ftguard._core.guard import Guard, wrap
 from ftguard._core.reporter import Reporter
-from ftguard._core.shield import shielded
+from ftguard._core.shield import Block, shielded
 from ftguard.errors import WatchdogTimeout, WorkerDied
-from ftguard.monitors._block import Block, end
 from ftguard.monitors._deadline import Deadline, awaiting_task, current_task, current_watch
 from ftguard.monitors._hooks import Hook
 from ftguard.monitors._limit import Limit
@@ -119,7 +118,7 @@ class watchdog(Block):
     def _end(self, error: BaseException | None) -> WatchdogTimeout | None:
         deadline = self._entry()
         self._entries.remove(deadline)
-        timeout = end(deadline, error, self._reporter.name)
+        timeout = deadline.end(error, self._reporter.name)
         if timeout is not None:
             _report(self._reporter, timeout)
         return timeout

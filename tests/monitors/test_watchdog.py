@@ -21,7 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftguard import WatchdogTimeout, stats, transaction, watchdog
-from ftguard._core.shield import shielded
+from ftguard._core.shield import Block, shielded
 from ftguard.monitors import _alarms, _deadline
 from ftguard.testing import capture_events
 from tests.workers.support import holdings, in_thread, run_script, until
@@ -109,6 +109,26 @@ def test_a_blocked_thread_raises_when_its_call_returns_or_fails():
             in_thread(blocked)
 
 
+def test_a_pending_interrupt_cannot_skip_the_end_of_a_block():
+    class Recorder(Block):
+        def __enter__(self):
+            inside.append(True)
+
+        def _close(self, error):
+            inside.pop()
+
+    def read():
+        ours, theirs = socket.socketpair()
+        ours.settimeout(0.15)
+        with ours, theirs, watchdog(0.05), Recorder():
+            ours.recv(1)
+
+    inside = []
+    with pytest.raises(WatchdogTimeout):
+        in_thread(read)
+    assert not inside
+
+
 def test_except_exception_cannot_swallow_it_and_finally_runs(run):
     cleaned = []
 
@@ -165,6 +185,19 @@ def test_loops_whose_last_jump_has_no_handler(run):
     seen, tracer = [], sys.gettrace()
     assert (run(conditional), run(first_in_try), seen) == ("caught", "caught", ["finally"])
     assert sys.gettrace() is tracer
+
+
+def test_such_a_loop_around_calls(run):
+    def loop(step, n=1):
+        try:
+            with watchdog(0.002):
+                while n:
+                    n += step()
+        except WatchdogTimeout:
+            return "caught"
+
+    steps = [*[lambda: 1] * 10, spin, lambda: sum(map(lambda n: n, range(10**12)))]  # noqa: C417
+    assert run(lambda: {loop(step) for step in steps}) == {"caught"}
 
 
 def test_kicks_keep_it_alive_until_they_stop():
