@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ftguard.faults._campaign.report import Report
     from ftguard.faults._crash import crash_test
     from ftguard.faults._inject import Fault, inject
+    from ftguard.faults._invariants import InvariantBroken, InvariantReport, Violation
     from ftguard.faults._mutation import mutants
     from ftguard.faults._sweep import sweep
 else:
@@ -21,6 +22,7 @@ else:
         "_campaign.report": ("Report",),
         "_crash": ("crash_test",),
         "_inject": ("Fault", "inject"),
+        "_invariants": ("InvariantBroken", "InvariantReport", "Violation"),
         "_mutation": ("mutants",),
         "_sweep": ("sweep",),
     }
@@ -42,9 +44,12 @@ __all__ = [
     "CampaignError",
     "Comparison",
     "Fault",
+    "InvariantBroken",
+    "InvariantReport",
     "Report",
     "Trial",
     "Upset",
+    "Violation",
     "assert_campaign",
     "campaign",
     "compare",

@@ -1,0 +1,170 @@
+"""Takes the faults in force along into ftguard's worker processes.
+
+A worker gets a target in one of two ways. It imports its own, which we find there by name and
+hook; or it is sent a copy, which is hooked already and reports under the parent's token.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from ftguard._core.guard import guards_of
+from ftguard._workers import failures, shipping, worker
+from ftguard.faults._injection import hooks
+from ftguard.faults._injection.aim import Aim, aim_at
+from ftguard.faults._injection.firing import Charge, charges, in_force, spared
+from ftguard.faults._injection.plan import Effect, Schedule
+from ftguard.faults._injection.stand_in import StandIn
+from ftguard.faults._injection.tally import Tally
+from ftguard.faults._injection.trampoline import Trampoline
+
+
+class _Parcel(NamedTuple):
+    """Each part is pickled alone, so that one which cannot travel stops no other."""
+
+    id: str
+    name: str
+    stream: str
+    schedule: Schedule
+    tally: str
+    tokens: list[str]
+    address: bytes | None
+    of_class: bytes | None
+    instance: bytes | None
+    is_selective: bool
+    effect: bytes | str
+
+
+_addresses: WeakKeyDictionary[Charge, bytes | None] = WeakKeyDictionary()
+
+
+def _ask() -> worker.Rider | None:
+    parcels = spared(_parcels) if charges else []
+    # The counts come back through the tally's file.
+    return worker.Rider(partial(_setup, parcels), bool) if parcels else None
+
+
+def _parcels() -> list[_Parcel]:
+    return [_pack(charge, path) for charge in in_force() if (path := charge.tally.share())]
+
+
+def _pack(charge: Charge, tally: str) -> _Parcel:
+    aim = charge.aim
+    if charge not in _addresses:
+        _addresses[charge] = _dumped(_address(aim))
+    return _Parcel(
+        *(charge.id, charge.name, charge.stream, charge.schedule, tally),
+        tokens=[token for token, each in list(charges.items()) if charge in each],
+        address=_addresses[charge],
+        of_class=_dumped(aim.of_class),
+        instance=_dumped(aim.instances[:1] or None),
+        is_selective=bool(aim.instances) or aim.of_class is not None,
+        effect=_dumped_effect(charge.effect),
+    )
+
+
+def _dumped(part: object) -> bytes | None:
+    with suppress(Exception):
+        return None if part is None else shipping.dumps(part)
+    return None
+
+
+def _loaded(payload: bytes | None) -> Any:
+    """What a worker cannot load, no call in it can be using."""
+    with suppress(Exception):
+        return payload and shipping.load_call(payload)
+    return None
+
+
+def _dumped_effect(effect: Effect | str) -> bytes | str:
+    if isinstance(effect, str):
+        return effect
+    if isinstance(effect.raises, BaseException):
+        effect = replace(effect, raises=failures._WithoutInit(effect.raises))  # type: ignore[arg-type]
+    try:
+        return shipping.dumps(effect)
+    except Exception as error:
+        return _stuck(error)
+
+
+def _loaded_effect(payload: bytes | str) -> Effect | str:
+    try:
+        return payload if isinstance(payload, str) else shipping.load_call(payload)
+    except Exception as error:
+        return _stuck(error)
+
+
+def _stuck(error: Exception) -> str:
+    return (
+        f"it cannot be sent to a worker process ({error}); "
+        "what raises=, returns= or corrupt= has must be picklable"
+    )
+
+
+def _address(aim: Aim) -> Any:
+    """A name, or a function that pickles by name, which leads to a worker's own target."""
+    if aim.dotted and shipping._importable(aim.dotted.replace(":", ".").partition(".")[0]):
+        return aim.dotted
+    if aim.instances and (owner := _global_name(aim.instances[0])):
+        method = aim.subject.__name__
+        return f"{owner}.{method}" if hasattr(aim.instances[0], method) else aim.subject
+    if aim.hook is Trampoline and shipping._by_name(aim.subject):
+        return aim.subject
+    return _global_name(aim.subject)
+
+
+def _global_name(wanted: object) -> str | None:
+    def is_wanted(value: Any) -> bool:
+        if type(value) is StandIn:
+            return value.__wrapped__ is wanted
+        if type(value).__name__ == "Guarded":
+            return any(is_wanted(guard.target) for guard in guards_of(value))
+        return value is wanted
+
+    for module_name, module in list(sys.modules.items()):
+        if type(module) is ModuleType:
+            for name, value in list(vars(module).items()):
+                if is_wanted(value) and shipping._importable(module_name):
+                    return f"{module_name}:{name}"
+    return None
+
+
+@contextmanager
+def _setup(parcels: list[_Parcel], tell: object) -> Iterator[None]:
+    stack = ExitStack()
+    try:
+        for parcel in parcels:
+            spared(_unpack, parcel, stack)
+        yield
+    finally:
+        spared(stack.close)
+
+
+def _unpack(parcel: _Parcel, stack: ExitStack) -> None:
+    if any(charge.id == parcel.id for charge in in_force()):
+        return  # this worker is a fork, and was born with it
+    aim, tokens = Aim(), set(parcel.tokens)
+    if (address := _loaded(parcel.address)) is not None:
+        with suppress(ValueError):  # the parent made that name up after importing the module
+            aim = aim_at(address)
+            tokens.add(stack.enter_context(hooks.hooked(aim)))
+    aim.of_class = _loaded(parcel.of_class) or aim.of_class
+    if (copies := _loaded(parcel.instance)) is not None:
+        aim.instances[:0], aim.hits_copies = copies, True
+    if parcel.is_selective and not aim.instances and aim.of_class is None:
+        return
+    effect, tally = _loaded_effect(parcel.effect), Tally(parcel.tally)
+    charge = Charge(parcel.id, parcel.name, parcel.stream, parcel.schedule, effect, aim, tally)
+    _addresses[charge] = parcel.address
+    for token in tokens:
+        stack.enter_context(hooks.armed(token, charge))
+
+
+worker.riders.append(_ask)

@@ -1,0 +1,209 @@
+"""What `sweep` and `crash_test` share: a user's steps, a fresh folder for each run, the report."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import tempfile
+import traceback
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ftguard._core.call import Args, Function, Kwargs
+from ftguard._core.guard import check_guardable, is_async, name_of
+from ftguard._core.parameters import POSITIONAL, parameters_of
+from ftguard._workers.diagnosis import is_users
+from ftguard.errors import FtguardError, _shown
+
+Progress = Callable[[int, int], object]
+
+_PLACES_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One run that broke the invariant: the `fault` at `file` and `line`, and its `problem`."""
+
+    number: int
+    fault: str
+    problem: str
+    file: str
+    line: int
+    function: str
+    source: str
+    error: BaseException | None = field(default=None, compare=False, repr=False)
+
+    def __str__(self) -> str:
+        place = f"{_relative(self.file)}:{self.line} in {self.function}"
+        return "\n    ".join(filter(None, [place, self.source, f"{self.fault}: {self.problem}"]))
+
+
+@dataclass(frozen=True, repr=False)
+class InvariantReport:
+    """Of the `points` where a fault could be: how many `runs` had one, and which went wrong."""
+
+    name: str
+    points: int
+    runs: int
+    violations: list[Violation]
+    note: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return not self.violations
+
+    @property
+    def lines(self) -> list[tuple[str, int]]:
+        """The file and line of each place at which a fault broke the invariant."""
+        return list(dict.fromkeys((each.file, each.line) for each in self.violations))
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return f"<InvariantReport of {self._summary()}>"
+
+    def __str__(self) -> str:
+        rows = [self._summary()]
+        for place in self.lines[:_PLACES_SHOWN]:
+            first, *others = (each for each in self.violations if (each.file, each.line) == place)
+            rows.append(f"  {first}" + f"\n    and {len(others)} more at this line" * bool(others))
+        if len(self.lines) > _PLACES_SHOWN:
+            rows.append(f"  and {len(self.lines) - _PLACES_SHOWN} more lines; see .violations")
+        return "\n".join(filter(None, [*rows, self.note]))
+
+    def _summary(self) -> str:
+        verdict = "held in all" if self.ok else f"broke in {len(self.violations)} of"
+        return f"{self.name}: the invariant {verdict} {self.runs} runs"
+
+
+class InvariantBroken(FtguardError, AssertionError):
+    """A `sweep` or a `crash_test` found faults that break the invariant; `report` has them."""
+
+    report: InvariantReport
+
+
+def concluded(report: InvariantReport, raise_on_failure: bool) -> InvariantReport:
+    __tracebackhide__ = True
+    if raise_on_failure and not report.ok:
+        raise InvariantBroken(str(report), report=report) from report.violations[0].error
+    return report
+
+
+class Step:
+    """A user's function. It takes the state if it has a parameter for it, and `extra` by name."""
+
+    def __init__(self, option: str, function: Function, extra: str | None = None) -> None:
+        check_guardable(function, option)
+        self.option, self.function = option, function
+        self.name, self.is_async = name_of(function), is_async(function)
+        parameters = parameters_of(function)
+        others = [each for each in parameters or () if each.name != extra]
+        self.extra = extra if len(others) < len(parameters or ()) else None
+        needed = [
+            each.name
+            for each in others
+            if each.default is each.empty and each.kind in (*POSITIONAL, each.KEYWORD_ONLY)
+        ]
+        if len(needed) > 1:
+            also = f", and `{extra}` if it wants that" if extra else ""
+            raise TypeError(
+                f"{option} gets one argument{also}, but {self.name} needs {', '.join(needed)}; "
+                "wrap it in a lambda"
+            )
+        # A parameter with a default is the function's own business, as in `lambda path=path: ...`.
+        takes_many = any(each.kind is each.VAR_POSITIONAL for each in others)
+        self._takes_state = parameters is None or bool(needed) or takes_many
+
+    def arguments(self, state: object, extra: object = None) -> tuple[Args, Kwargs]:
+        return (state,) * self._takes_state, {self.extra: extra} if self.extra else {}
+
+    def __call__(self, state: object, extra: object = None) -> Any:
+        args, kwargs = self.arguments(state, extra)
+        return self.function(*args, **kwargs)
+
+
+def optional_step(option: str, function: Function | None, extra: str | None = None) -> Step | None:
+    return None if function is None else Step(option, function, extra)
+
+
+class Broken(Exception):
+    """The invariant does not hold in this run. The cause is what the user's code raised."""
+
+
+@contextmanager
+def judged(what: str, but: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """Whatever the block raises breaks the invariant."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, (Broken, *but)):
+            raise
+        # The outcome of pytest.fail() and of a pytest.raises() that saw nothing is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "Failed":
+            raise
+        raise Broken(f"{what} raised {described(error)}") from error
+
+
+def require_holds(option: str, answer: Any) -> None:
+    if answer is not None and not answer:
+        raise Broken(f"{option} returned {answer!r}")
+
+
+def described(error: BaseException) -> str:
+    message = _shown(error, str).strip().partition("\n")[0][:200]
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if is_users(f.filename)]
+    place = f" (at {_relative(own[-1].filename)}:{own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}{': ' * bool(message)}{message}{place}"
+
+
+def broken_without_fault(name: str, broken: Broken) -> ValueError:
+    return ValueError(f"{name} fails with no fault at all: {broken}. Make that pass first.")
+
+
+def finished(result: Any) -> Any:
+    """The result itself, or what it gives in a new event loop."""
+    if not inspect.isawaitable(result):
+        return result
+    import asyncio
+
+    async def awaited(work: Awaitable[Any]) -> Any:
+        return await work
+
+    return asyncio.run(awaited(result))
+
+
+def refuse_running_loop(what: str, *steps: Step | None) -> None:
+    if any(step and step.is_async for step in steps):
+        import asyncio
+
+        if asyncio._get_running_loop() is not None:
+            raise RuntimeError(
+                f"{what} runs async functions in event loops of its own: call it from a plain "
+                "`def` test, or through asyncio.to_thread"
+            )
+
+
+@contextmanager
+def fresh_folder() -> Iterator[Path]:
+    """An empty folder, and beside it a default store that is new too."""
+    before = os.environ.get("FTGUARD_STORE")
+    with tempfile.TemporaryDirectory(prefix="ftguard-", ignore_cleanup_errors=True) as root:
+        folder = Path(root, "run")
+        folder.mkdir()
+        os.environ["FTGUARD_STORE"] = os.path.join(root, "store.db")
+        try:
+            yield folder
+        finally:
+            if before is None:
+                os.environ.pop("FTGUARD_STORE", None)
+            else:
+                os.environ["FTGUARD_STORE"] = before
+
+
+def _relative(file: str) -> str:
+    return file.removeprefix(os.getcwd() + os.sep)
