@@ -6,22 +6,19 @@ So the entry's first line saves the arguments, and its last line checks the seal
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from io import BytesIO
 from typing import Any
 
 from ftguard._core import clock
 from ftguard._core.ambient import positions
-from ftguard._core.call import Args, Call, Function, Kwargs, drive
+from ftguard._core.call import Call, Function, drive
 from ftguard._core.guard import Guard
 from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.recorder import Recorder
 from ftguard._core.seal import Sealed
 from ftguard._core.shapes import ATOMS, stateless
 from ftguard._core.streams import note_type, ordinary
-
-Judge = Callable[[Any, Args, Kwargs], Any]
 
 
 @dataclass(slots=True)
@@ -37,7 +34,7 @@ class CheckedGuard(Guard):
     saving: Saving
     # With nothing to save, the entry may make the first attempt itself and skip all the rest.
     takes_shortcut = False
-    judge: Judge | None = None
+    judge: Function | None = None  # of (result, args, kwargs)
     is_timed = False
 
     async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Sealed:

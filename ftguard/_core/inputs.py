@@ -8,7 +8,7 @@ from typing import Any
 
 from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
-from ftguard._core.call import Args, Call, Kwargs
+from ftguard._core.call import Args, Call, Kwargs, Unguardable
 from ftguard._core.guard import Guard
 from ftguard._core.lost import warn, warn_lost
 from ftguard._core.shapes import shape_of
@@ -172,6 +172,9 @@ class Inputs:
     def _warn(self, lost: list[Any], problem: str) -> None:
         saving = self._saving
         if not saving.told.issuperset(map(type, lost)):
-            roots = saving.parameters.by_name(self._args, self._kwargs)
+            try:
+                roots = saving.parameters.by_name(self._args, self._kwargs)
+            except Unguardable:  # a decorator below has changed the signature
+                roots = {"args": self._args, **self._kwargs}
             roots["<state>"] = saving.state[0] if len(saving.state) == 1 else saving.state
             warn_lost(saving.reporter.name, lost, roots, saving.told, problem)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from inspect import Parameter, signature
+from inspect import Parameter, Signature, signature
 from typing import Any
 
 from ftguard._core.call import Args, Function, Kwargs, Unguardable
@@ -28,27 +28,20 @@ class Parameters:
                 Parameter("args", Parameter.VAR_POSITIONAL),
                 Parameter("kwargs", Parameter.VAR_KEYWORD),
             ]
-        self._places = {each.name: (index, each) for index, each in enumerate(found)}
-        self.names = tuple(self._places)
+        self._kinds = {each.name: each.kind for each in found}
+        self._bind = _binder(found)
+        self._bind.__qualname__ = str(getattr(fn, "__qualname__", "the guarded function"))
+        self.names = tuple(self._kinds)
         self.is_method = self.names[:1] in (("self",), ("cls",))
 
-    def pick(self, name: str, args: Args, kwargs: Kwargs) -> Any:
-        index, parameter = self._places[name]
-        kind = parameter.kind
-        if kind in POSITIONAL and index < len(args):
-            return args[index]
-        if kind is Parameter.VAR_POSITIONAL:
-            return args[index:]
-        if kind is Parameter.VAR_KEYWORD:
-            return {key: value for key, value in kwargs.items() if not self._is_keyword(key)}
-        if name in kwargs and kind is not Parameter.POSITIONAL_ONLY:
-            return kwargs[name]
-        if parameter.default is Parameter.empty:
-            raise Unguardable(f"missing a required argument: {name!r}")
-        return parameter.default
-
     def by_name(self, args: Args, kwargs: Kwargs) -> dict[str, Any]:
-        return {name: self.pick(name, args, kwargs) for name in self.names}
+        try:
+            return self._bind(*args, **kwargs)  # type: ignore[no-any-return]
+        except TypeError as error:
+            raise Unguardable(str(error)) from None
+
+    def pick(self, name: str, args: Args, kwargs: Kwargs) -> Any:
+        return self.by_name(args, kwargs)[name]
 
     def replaced(
         self, changes: Mapping[str, Any], args: Args, kwargs: Kwargs
@@ -57,7 +50,7 @@ class Parameters:
         new_args: list[Any] = []
         new_kwargs: Kwargs = {}
         for name, value in {**self.by_name(args, kwargs), **changes}.items():
-            kind = self._places[name][1].kind
+            kind = self._kinds[name]
             if kind in POSITIONAL:
                 new_args.append(value)
             elif kind is Parameter.VAR_POSITIONAL:
@@ -67,13 +60,25 @@ class Parameters:
         return tuple(new_args), new_kwargs
 
     def require(self, option: str, name: str, *others: str) -> None:
-        if name not in self._places:
+        if name not in self._kinds:
             known = ", ".join((*self.names, *others)) or "none"
             raise TypeError(
                 f"{option} names {name!r}, which is no parameter of the guarded function. "
                 f"The names it can use: {known}."
             )
 
-    def _is_keyword(self, name: str) -> bool:
-        keywords = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
-        return name in self._places and self._places[name][1].kind in keywords
+
+def compiled(source: str, **names: Any) -> Function:
+    """A lambda built from parameter names, which `inspect` has checked to be identifiers."""
+    return eval(compile(source, __file__, "eval"), {"__name__": __name__, **names})  # type: ignore[no-any-return]
+
+
+def _binder(parameters: list[Parameter]) -> Any:
+    """A function with these parameters that returns them as a dict: Python does the binding."""
+    bare = Signature([Parameter(each.name, each.kind) for each in parameters])
+    pairs = ", ".join(f"{each.name!r}: {each.name}" for each in parameters)
+    bind: Any = compiled(f"lambda {str(bare)[1:-1]}: {{{pairs}}}")
+    optional = [each for each in parameters if each.default is not Parameter.empty]
+    bind.__defaults__ = tuple(each.default for each in optional if each.kind in POSITIONAL)
+    bind.__kwdefaults__ = {e.name: e.default for e in optional if e.kind not in POSITIONAL}
+    return bind

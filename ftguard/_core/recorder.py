@@ -115,8 +115,8 @@ class Loader(pickle.Unpickler):
         return self._make_node(number)
 
     def load_all(self, roots: int) -> tuple[list[Any], list[State]]:
-        values, size = [], len(self.image())
-        while self._file.tell() < size:
+        values = []
+        while self._file.tell() < len(self.image()):
             values.append(self.load()[-1] if self._flat else self.load())
         return values[:roots], [state for states in values[roots:] for state in states]
 

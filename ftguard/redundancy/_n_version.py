@@ -93,7 +93,7 @@ class NVersion(CheckedGuard):
         self._versions = named_versions(self, "versions", versions)
         self._acceptance = None if accept is None else Acceptance(self, accept)
         self._voter = voter
-        self._mode = run
+        self._mode: Any = None if run == "sequential" else run
         self._early = early
         self._timeout = timeout
         self._run = runner(self.name, timeout, run == "processes")
@@ -101,9 +101,9 @@ class NVersion(CheckedGuard):
         self._lowers_quorum = bool(lockout and lockout.lower_quorum)
 
     async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Sealed:
-        poll = Poll(self.reporter, self._voter, len(self._versions), self._breakers)
+        poll = Poll(self.reporter, self._voter, self._versions, self._breakers)
         versions = self._versions if self._breakers is None else self._admitted(poll)
-        if self._mode == "sequential":
+        if self._mode is None:
             for version, fn in versions.items():
                 arguments = inputs.copy()
                 outcome = await outcome_of(version, partial(self._work, fn, arguments), call)
@@ -118,9 +118,10 @@ class NVersion(CheckedGuard):
         for version in self._versions:
             if refusal := self._breakers.refusal(version):
                 poll.absent[version] = refusal
+        present = {name: fn for name, fn in self._versions.items() if name not in poll.absent}
         if self._lowers_quorum:
-            poll.total -= len(poll.absent)
-        return {name: fn for name, fn in self._versions.items() if name not in poll.absent}
+            poll.electorate = present
+        return present
 
     def _work(self, fn: Function, arguments: tuple[Args, Kwargs], call: Call, **more: Any) -> Any:
         return self._run(call, fn, *arguments, **more)

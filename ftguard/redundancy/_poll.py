@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 from ftguard._core.ambient import positions
@@ -25,19 +25,19 @@ class Poll:
         "_voter",
         "absent",
         "ballots",
+        "electorate",
         "failures",
-        "total",
     )
 
     def __init__(
-        self, reporter: Reporter, voter: Voter, total: int, breakers: Breakers | None
+        self, reporter: Reporter, voter: Voter, electorate: Sized, breakers: Breakers | None
     ) -> None:
         self._reporter = reporter
         self._voter = voter
         self._breakers = breakers
         self._flows: dict[str, Any] = {}
         self._dissenters: set[str] = set()
-        self.total = total
+        self.electorate = electorate  # the versions that a quorum is counted over
         self.ballots: dict[str, Sealed] = {}
         self.failures: dict[str, Exception] = {}
         self.absent: dict[str, Exception] = {}  # locked out
@@ -52,7 +52,7 @@ class Poll:
         self.failures = {v: self.failures[v] for v in versions if v in self.failures}
 
     def has_quorum(self) -> bool:
-        quorum = self._voter._quorum(self.total)
+        quorum = self._voter._quorum(len(self.electorate))
         if len(self._same_exceptions()) >= quorum:
             return True
         verdict = self._verdict() if len(self.ballots) >= quorum else None
@@ -61,9 +61,9 @@ class Poll:
     def close(self) -> Sealed:
         """The winning result; or raises the winning exception, or NoConsensus."""
         raisers = self._same_exceptions()
-        if len(raisers) < self._voter._quorum(self.total):
+        if len(raisers) < self._voter._quorum(len(self.electorate)):
             raisers = []
-        verdict = self._verdict() if 2 * len(raisers) <= self.total else None
+        verdict = self._verdict() if 2 * len(raisers) <= len(self.electorate) else None
         voters = list(self.ballots)
         supporters = [voters[place] for place in verdict.supporters] if verdict else []
         if len(raisers) > len(supporters):
@@ -85,7 +85,7 @@ class Poll:
 
     def _verdict(self) -> Verdict | None:
         results = [ballot.held[0] for ballot in self.ballots.values()]
-        return self._voter._decide(results, self.total) if results else None
+        return self._voter._decide(results, len(self.electorate)) if results else None
 
     def _same_exceptions(self) -> list[str]:
         """The largest group of versions that raised one type. Ours are lost votes, not answers."""
@@ -118,7 +118,7 @@ class Poll:
     def _no_consensus(self) -> NoConsensus:
         for version in self.failures:
             self._dissent(version)
-        self._reporter.emit("gave_up", results=len(self.ballots), versions=self.total)
+        self._reporter.emit("gave_up", results=len(self.ballots), versions=len(self.electorate))
         results = {version: ballot.held[0] for version, ballot in self.ballots.items()}
         failures = {**self.failures, **self.absent}
         lines = [f"{version} returned {_short(result)}" for version, result in results.items()]
@@ -127,7 +127,7 @@ class Poll:
         ]
         lines += [f"{version} is locked out" for version in self.absent]
         error = NoConsensus(
-            f"the {self.total} versions reached no consensus: {'; '.join(lines)}. "
+            f"the {len(self.electorate)} versions reached no consensus: {'; '.join(lines)}. "
             "See .results and .failures; floats may need a voter with tolerance=.",
             guard=self._reporter.name,
             results=results,

@@ -128,7 +128,7 @@ def test_the_test_gets_parameters_by_name():
     f(1)
     f(1, 5, 6, c=7, a=8)
     assert seen == [("r", 1, (), 3, {}, 2, 0), ("r", 1, (6,), 7, {"a": 8}, 5, 0)]
-    with pytest.raises(TypeError, match="missing a required argument: 'a'"):
+    with pytest.raises(TypeError, match="missing 1 required positional argument: 'a'"):
         recovery_block([gives(1)], accept=accept)(f)()
 
 
