@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import inspect
 import logging
 import math
 import os
@@ -25,7 +26,7 @@ from ftguard._core.shield import Interrupt, shielded
 from ftguard._workers.diagnosis import PACKAGE, STDLIB, Place, is_users, timed_out
 from ftguard.errors import WatchdogTimeout
 from ftguard.monitors._alarms import KernelTimer, Monitor, claim_signal
-from ftguard.monitors._tripwire import Tripwire
+from ftguard.monitors._tripwire import Tripwire, about_to_await
 
 if TYPE_CHECKING:
     from asyncio import Task, TimerHandle
@@ -38,7 +39,14 @@ _NEAREST_CALLERS = 8
 
 _ASYNCIO = f"{STDLIB}asyncio{os.sep}"
 # An exception here can leak a lock or skip a cleanup, so we try for a better moment.
-_DELICATE = (PACKAGE, _ASYNCIO, contextlib.__file__, logging.__file__, threading.__file__)
+_DELICATE = (
+    PACKAGE,
+    _ASYNCIO,
+    contextlib.__file__,
+    inspect.__file__,
+    logging.__file__,
+    threading.__file__,
+)
 
 _raise_in_thread = ctypes.pythonapi["PyThreadState_SetAsyncExc"]
 _INTERRUPT = ctypes.py_object(Interrupt)
@@ -138,8 +146,9 @@ class Deadline:
             return False
         if self.task is None:
             return True
-        running = getattr(self.task.get_coro(), "cr_running", False)
-        return running and not (frame and frame.f_code.co_filename.startswith(_ASYNCIO))
+        if frame is None or not getattr(self.task.get_coro(), "cr_running", False):
+            return False
+        return not frame.f_code.co_filename.startswith(_ASYNCIO) and not about_to_await(frame)
 
     def _accounts_for(self, error: BaseException | None, cancelled_by_us: bool) -> bool:
         if error is None or isinstance(error, Exception):

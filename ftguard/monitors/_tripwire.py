@@ -73,6 +73,12 @@ class Tripwire:
             self._on_trip(frame)
 
 
+def about_to_await(frame: FrameType) -> bool:
+    """Has it made a coroutine, such as an `__aexit__`, that an interrupt would leave unawaited?"""
+    following = frame.f_code.co_code[frame.f_lasti + 2 :: 2].lstrip(bytes([dis.opmap["CACHE"]]))
+    return following.startswith(bytes([dis.opmap["GET_AWAITABLE"]]))
+
+
 _wires: dict[tuple[CodeType, int], Tripwire] = {}
 
 

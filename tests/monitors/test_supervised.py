@@ -19,8 +19,8 @@ from ftguard import (
     stats,
     subscribe,
     supervised,
-    watchdog,
 )
+from ftguard._workers.worker import Worker
 from ftguard.monitors._systemd import ServiceManager
 from ftguard.testing import FakeClock, capture_events, use_clock
 from tests.workers import targets
@@ -115,13 +115,17 @@ def test_old_restarts_leave_the_window(lives, clock):
 
 
 def test_heartbeats_keep_a_long_job_alive_even_from_an_isolated_call():
-    @supervised(max_restarts=0, heartbeat=1.5)
+    @supervised(max_restarts=0, heartbeat=1)
     def job():
-        heartbeat()
-        return watchdog(60, isolate=True)(beat)()
+        with Worker() as worker:
+            warm_up = threading.Thread(target=worker.call, args=(beat, (0,)))
+            warm_up.start()
+            while warm_up.is_alive():
+                beat(1)
+            return worker.call(beat, (22,))
 
-    def beat():
-        for _ in range(32):
+    def beat(times):
+        for _ in range(times):
             heartbeat()
             time.sleep(0.05)
         return "done"
@@ -271,12 +275,11 @@ def test_a_checkpointed_job_resumes_in_the_next_life(tmp_path):
             return state["total"]
 
         logging.disable()
-        subscribe(lambda event: print(event.kind))
-        print(job(5) == Total(10))
+        kinds = []
+        subscribe(lambda event: kinds.append(event.kind))
+        print(job(5) == Total(10), *kinds)
     """
-    said = run_script(tmp_path, script).split()
-    assert [word for word in said if word.isdigit()] == list("01234")
-    assert [word for word in said if not word.isdigit()] == ["restart", "resumed", "True"]
+    assert run_script(tmp_path, script).split() == [*"01234", "True", "restart", "resumed"]
 
 
 @pytest.mark.parametrize(

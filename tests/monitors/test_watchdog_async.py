@@ -187,6 +187,29 @@ def test_an_async_on_expire_is_awaited_or_refused():
         watchdog(SHORT, on_expire=note)(print)
 
 
+@forms
+def test_a_signal_at_any_step_of_entering_or_leaving_is_safe(form, caplog):
+    async def nothing():
+        pass
+
+    async def hammer():
+        late = 0
+        for _ in range(runs):
+            try:
+                await form(1e-6, nothing)
+            except WatchdogTimeout:
+                late += 1
+        return late
+
+    runs, watch = 500, _deadline.current_watch()
+    caplog.set_level("ERROR", "ftguard")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_deadline, "_TICK", 1e-9)
+        delays, set_timer = random.Random(1), watch._timer.set
+        patch.setattr(watch._timer, "set", lambda when: set_timer(when + delays.uniform(0, 1e-4)))
+        assert asyncio.run(hammer()) == runs
+
+
 def test_another_kind_of_event_loop_is_refused():
     with pytest.raises(TypeError, match="needs asyncio"):
         decorated(SHORT, forever).send(None)
