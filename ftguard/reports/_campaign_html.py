@@ -79,9 +79,11 @@ def campaign_html(*reports: Report, processor: Processor | None = None) -> str:
 def _conditions(report: Report) -> str:
     settings = report.settings
     drawn = "Every single upset" if settings.exhaustive else f"Seed {settings.seed}"
+    upsets = "one upset" if settings.burst == 1 else f"a burst of {settings.burst} upsets"
+    reach = "the guards too" if settings.scope == "all" else "the user's code only"
     return (
-        f"{drawn}; scope {settings.scope}; {', '.join(settings.kinds)} upsets; "
-        f"{settings.bits} of {settings.word_size} bits flipped; {settings.burst} a trial."
+        f"{drawn}. Each trial has {upsets} ({', '.join(settings.kinds)}), which can hit {reach}. "
+        f"A flip changes {settings.bits} of a word's {settings.word_size} bits."
     )
 
 
@@ -130,7 +132,7 @@ def _sources(report: Report) -> Html:
     shown = [each for each in ranked if each.role == "user" or silent(each)][:_MOST_SHOWN]
     folded = [_listing(each, counts_of(each)) for each in ranked if each not in shown]
     more = tag("details", tag("summary", f"{len(folded)} more functions"), *folded)
-    listings = (_listing(each, counts_of(each)) for each in shown)
+    listings = (_listing(each, counts_of(each), brief=each.role != "user") for each in shown)
     return escape(*listings, more if folded else "")
 
 
@@ -144,7 +146,8 @@ def _outermost(sources: list[Source]) -> Iterator[Source]:
             yield source
 
 
-def _listing(source: Source, outcomes: list[Counter[str]]) -> Html:
+def _listing(source: Source, outcomes: list[Counter[str]], *, brief: bool = False) -> Html:
+    """`brief` keeps only the lines that let a silent result through."""
     rows = [
         tag(
             "tr",
@@ -156,6 +159,7 @@ def _listing(source: Source, outcomes: list[Counter[str]]) -> Html:
         for number, (text, counts) in enumerate(
             zip(source.lines, outcomes, strict=True), source.first_line
         )
+        if counts["silent"] or not brief
     ]
     caption = tag("p", tag("code", source.function), " ", tag("span", source.file, class_="faint"))
     return escape(caption, tag("div", tag("table", *rows), class_="source scroll"))

@@ -14,8 +14,6 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import wrapt
-
 from ftguard._core import shapes
 from ftguard._core.resources import declares_untouched, label
 from ftguard.faults._campaign import bits
@@ -356,7 +354,7 @@ def ways_into(obj: object) -> tuple[Access, ...]:
         return BUFFER
     if cls in _BUILT_IN:
         return _BUILT_IN[cls]
-    if issubclass(cls, wrapt.BaseObjectProxy):
+    if (wrapt := sys.modules.get("wrapt")) and issubclass(cls, wrapt.BaseObjectProxy):
         return _ProxyAttributes(), _REFERENTS
     if issubclass(cls, io.IOBase) or any(map(_is_resource, cls.__mro__)):
         return ()

@@ -45,16 +45,23 @@ class Bench:
         self._arguments = self.subject.copier()
         self._events: list[Action] = []
         self._reseed = False
-        self.listen()
+        self._listen()
         self._warm_up()
-        self._lasting = Lasting([self.subject], self.ran.values())
+        function, _, _, check, classify = self.subject
+        self._lasting = Lasting([function, check, classify], self.ran.values())
         self._threads = threading.active_count()
         self._count_lines()
         gc.collect()
         gc.freeze()
         gc.disable()  # a collection would run finalizers, and so lines, in the middle of a trial
 
-    def listen(self) -> None:
+    def settle(self) -> None:
+        """In a new fork, which has its own listeners, and its own first-call effects."""
+        self._listen()
+        self.run()
+        self.tidy()
+
+    def _listen(self) -> None:
         """Be the only listener: a worker would pass every trial's events on to its parent."""
         relay.drop_outlets()
         events.subscribe(self._hear)

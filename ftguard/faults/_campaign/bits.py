@@ -6,6 +6,7 @@ import struct
 import sys
 from array import array
 from collections.abc import Iterable
+from io import BytesIO
 from typing import Any
 
 
@@ -18,7 +19,7 @@ def is_scalar(cls: type) -> bool:
 
 def is_buffer(cls: type) -> bool:
     numpy = sys.modules.get("numpy")
-    return issubclass(cls, bytearray | array | memoryview) or (
+    return issubclass(cls, bytearray | array | memoryview | BytesIO) or (
         numpy is not None and issubclass(cls, numpy.ndarray)
     )
 
@@ -90,6 +91,8 @@ def byte_view(buffer: Any) -> memoryview | None:
                 return None
             plain = sys.modules["numpy"].asarray(buffer)
             buffer = plain.reshape(-1, order="A").view("u1")
+        elif isinstance(buffer, BytesIO):
+            buffer = buffer.getbuffer()
         view = memoryview(buffer).cast("B")
     except (TypeError, ValueError):
         return None

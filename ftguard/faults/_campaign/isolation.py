@@ -135,7 +135,7 @@ def _load(job: Job) -> None:
                 f"the call cannot be loaded in a worker process ({error}); a fresh interpreter "
                 "must be able to import its module and unpickle its arguments"
             ) from error
-    _Here.bench.listen()
+    _Here.bench.settle()
     if job.lines not in (None, _Here.bench.lines):
         raise CampaignError(
             f"fault-free runs disagree: they executed {job.lines} lines in one process and "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import threading
 from collections.abc import Iterable, Iterator
+from io import BytesIO
 from operator import is_
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -86,7 +87,7 @@ def _reach(roots: list[Any]) -> tuple[list[Holder], list[Any]]:
     holders: list[Holder] = []
     found = live.places([Holder(roots, ELEMENTS, None, None)], holders=holders)
     buffers = [value for _, _, value in found if bits.is_buffer(type(value))]
-    return holders[1:], buffers
+    return holders[1:], [each for each in buffers if not isinstance(each, BytesIO)]  # files grow
 
 
 def _namespaces(code: CodeType, namespace: Namespace) -> Iterator[Namespace]:

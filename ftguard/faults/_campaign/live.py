@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from types import FrameType
 from typing import Any
 
@@ -51,14 +52,15 @@ def places(
                     if type(value) is FrameType and not access.writable and exposed(value):
                         queue.append(Holder(value, LOCALS, holder, key))
                     continue
+                whole = value
                 if ways is BUFFER:
-                    value = _owner(value)
+                    value, whole = _owner(value)
                 if id(value) in seen:
                     continue
                 seen.add(id(value))
                 if ways is BUFFER:
                     if getattr(value, "dtype", None) != "O":
-                        yield holder, key, value
+                        yield holder, key, whole
                         continue
                     ways = OBJECT_ARRAY
                 for way in ways:
@@ -119,13 +121,15 @@ def name_of(place: Place) -> tuple[str, str]:
     return holder.obj.f_code.co_qualname, f"{key}{path}"
 
 
-def _owner(buffer: Any) -> Any:
-    """The object whose memory a view shows."""
-    while True:
-        try:
-            base = buffer.obj if isinstance(buffer, memoryview) else getattr(buffer, "base", None)
-        except ValueError:  # a released memoryview
-            return buffer
-        if not bits.is_buffer(type(base)):
-            return buffer
-        buffer = base
+def _owner(buffer: Any) -> tuple[Any, Any]:
+    """The object whose memory a view shows, and the nearest view of all that memory."""
+    chain = [buffer]
+    with suppress(ValueError):  # a released memoryview
+        while bits.is_buffer(type(base := _base(chain[-1]))):
+            chain.append(base)
+    size = bits.width(chain[-1])
+    return chain[-1], next(view for view in chain if bits.width(view) == size)
+
+
+def _base(view: Any) -> Any:
+    return view.obj if isinstance(view, memoryview) else getattr(view, "base", None)

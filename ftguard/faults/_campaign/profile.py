@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import inspect
 import random
+import sys
 import time
 from types import CodeType, FrameType
 from typing import NamedTuple
 
-from ftguard._core.guard import guards_of
 from ftguard.faults._campaign.bench import Bench, suspend_deadlines
 from ftguard.faults._campaign.model import CampaignError
 from ftguard.faults._campaign.scope import file_of
@@ -116,7 +116,9 @@ def _check_reach(bench: Bench) -> list[str]:
             "inject. It may be written in C, answer from a cache, or do its work in other "
             "threads or processes"
         )
-    guards = list(guards_of(bench.subject.function))
+    # Importing it would double the start-up of a worker whose call has no guard.
+    guarding = sys.modules.get("ftguard._core.guard")
+    guards = list(guarding.guards_of(bench.subject.function)) if guarding else []
     primary = getattr(inspect.unwrap(guards[-1].target), "__code__", None) if guards else None
     missed = primary is not None and id(primary) not in bench.ran
     return [ELSEWHERE] if bench.ran_elsewhere or missed else []

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
+from io import BytesIO
 from types import CodeType, FrameType
 from typing import Any
 
@@ -174,7 +175,7 @@ def _element(buffer: Any, bit: int) -> tuple[int, str]:
     index = bit // 8 // getattr(buffer, "itemsize", 1)
     if hasattr(buffer, "dtype"):
         return index, shown(buffer.ravel(order="A").item(index))
-    return index, shown(buffer[index])
+    return index, shown((buffer.getvalue() if isinstance(buffer, BytesIO) else buffer)[index])
 
 
 def _around(value: Any, bit: int) -> str:
