@@ -124,7 +124,9 @@ class Log:
         except MemoryError:
             raise
         except Exception as error:
-            raise self.diverged(record.seq, f"{name} raised {type(error).__name__}") from error
+            if len(run.recorded) <= len(recorded):
+                raise self.diverged(record.seq, f"{name} raised {type(error).__name__}") from error
+            result = None  # it asked for a value that was never recorded
         finally:
             running.reset(outside)
         if len(run.recorded) != len(recorded):

@@ -1,0 +1,296 @@
+"""Checks that fork and kill. `python -m tests.durable.scenarios NAME ARGUMENT...` runs one."""
+
+import itertools
+import json
+import logging
+import os
+import random
+import signal
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections import Counter
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ftguard import (
+    InDoubt,
+    InProgress,
+    Journal,
+    StoreError,
+    checkpointed,
+    checkpoints,
+    idempotent_section,
+)
+from ftguard.durable import RERUN, PostgresStore, SQLiteStore, _admin
+
+
+class Child:
+    """A forked process that runs `work(tell)`; iterating gives what it told."""
+
+    def __init__(self, work):
+        reading, writing = os.pipe()
+        self.pid = os.fork()
+        if not self.pid:
+            try:
+                work(lambda data: os.write(writing, json.dumps(data).encode() + b"\n"))
+            except BaseException:
+                traceback.print_exc()
+                os._exit(1)
+            os._exit(0)
+        os.close(writing)
+        self._lines = os.fdopen(reading)
+
+    def __iter__(self):
+        return map(json.loads, self._lines)
+
+    def kill(self):
+        os.kill(self.pid, signal.SIGKILL)
+        return self.join(-signal.SIGKILL)
+
+    def join(self, status=0):
+        with self._lines:
+            told = list(self)
+        assert os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1]) == status
+        return told
+
+
+def opened(place):
+    if "://" in place:
+        import psycopg  # noqa: F401  once, rather than in every child
+
+        return PostgresStore(place)
+    return SQLiteStore(place)
+
+
+@contextmanager
+def raises(kind, text=""):
+    try:
+        yield
+    except kind as error:
+        assert text in str(error), error
+    else:
+        raise AssertionError(f"no {kind.__name__}")
+
+
+def killed_again_and_again(work, kills, seed):
+    """What each victim told. Some die before their first word, which is during recovery."""
+    rng, recovery, step, early = random.Random(int(seed)), 0.005, 0.001, 0
+    for _ in range(int(kills)):
+        started, victim, told = time.monotonic(), Child(work), []
+        if rng.random() < 0.35:
+            time.sleep(rng.uniform(0, recovery))
+        else:
+            told.append(next(iter(victim)))
+            recovery, more = time.monotonic() - started, rng.randint(1, 4)
+            told += itertools.islice(victim, more)
+            step = (time.monotonic() - started - recovery) / more
+            time.sleep(rng.uniform(0, 2 * step))
+        told += victim.kill()
+        early += not told
+        yield told
+    print(f"{kills} kills, {early} of them in recovery")
+
+
+def kill_journal(place, kills, seed):
+    store = opened(place)
+    journal = Journal("books", {"ids": [], "count": 0}, store, snapshot_every=7)
+
+    @journal.transaction
+    def add(state, name, fail=False):
+        state["ids"].append(name)
+        if fail:
+            raise ValueError
+        state["count"] += 1
+        return journal.record(random.random)
+
+    def work(tell):
+        for number in itertools.count():
+            name = f"{os.getpid()}-{time.time_ns()}"
+            add(name)
+            tell(name)
+            with suppress(ValueError):
+                add("refused", fail=True)
+            if number == 2 and journal.position % 3 == 0:
+                journal.compact()
+
+    acknowledged = [name for told in killed_again_and_again(work, kills, seed) for name in told]
+    with journal:
+        ids, known = journal.state["ids"], set(acknowledged)
+        assert [name for name in ids if name in known] == acknowledged
+        assert len(ids) == len(set(ids)) == journal.state["count"] == journal.position
+        assert len(ids) - len(acknowledged) <= int(kills) and "refused" not in ids
+    assert not list(_admin.problems(store))
+    print(f"{len(acknowledged)} acknowledged")
+
+
+def kill_checkpoints(place, kills, seed):
+    store = opened(place)
+
+    @checkpointed(store, key=lambda: "only")
+    def job(tell):
+        state = {"seen": [], "total": 0}
+        for item in checkpoints(itertools.count(), state, every=1):
+            if not tell:
+                return state
+            tell(item)  # so everything before it is saved
+            state["seen"].append(item)
+            state["total"] += item
+
+    begun = 0
+    for told in filter(None, killed_again_and_again(job, kills, seed)):
+        assert begun <= told[0] <= begun + int(kills)
+        begun = told[-1]
+    assert not list(_admin.problems(store))
+    state = job(None)
+    assert state["seen"] == list(range(len(state["seen"]))) and len(state["seen"]) >= begun
+    assert state["total"] == sum(state["seen"])
+    print(f"{begun} acknowledged")
+
+
+def kill_sections(place, kills, seed):
+    store, results = opened(place), {}
+    with tempfile.NamedTemporaryFile("ab", buffering=0) as bank:
+
+        def charges():
+            return [line.split() for line in Path(bank.name).read_text().splitlines()]
+
+        def ask_the_bank(order):
+            return dict(charges()).get(str(order), RERUN)
+
+        @idempotent_section(key="order", store=store, in_doubt=ask_the_bank)
+        def pay(order):
+            receipt = os.urandom(4).hex()
+            bank.write(f"{order} {receipt}\n".encode())
+            return receipt
+
+        def work(tell):
+            for order in itertools.count(max(len(results) - 1, 0)):
+                tell([order, pay(order)])
+
+        for told in killed_again_and_again(work, kills, seed):
+            for order, receipt in told:
+                assert results.setdefault(order, receipt) == receipt
+        assert set(Counter(order for order, _ in charges()).values()) == {1}
+        assert results.items() <= {int(order): receipt for order, receipt in charges()}.items()
+        unaided = idempotent_section(key="order", store=store)(pay.__wrapped__)
+        assert {order: unaided(order) for order in results} == results
+    assert not list(_admin.problems(store))
+    print(f"{len(results)} acknowledged")
+
+
+def race(place):
+    """They also race to create the store."""
+    store, (gate, opener) = opened(place), os.pipe()
+
+    def work(tell):
+        @idempotent_section(key="number", store=store, name="race")
+        def body(number):
+            tell(["ran", number, os.getpid()])
+            return os.getpid()
+
+        os.close(opener)
+        os.read(gate, 1)
+        for number in range(100):
+            tell(["got", number, body(number)])
+
+    racers = [Child(work) for _ in range(16)]
+    os.close(opener)
+    told = [tuple(line) for racer in racers for line in racer.join()]
+    ran = sorted(line[1:] for line in told if line[0] == "ran")
+    assert [number for number, _ in ran] == list(range(100))
+    assert sorted(line[1:] for line in told if line[0] == "got") == sorted(ran * 16)
+
+
+def owners(place):
+    """A stopped process is only slow; a killed one is dead at once, whatever it forked."""
+    store, (never, _) = opened(place), os.pipe()
+    journal = Journal("books", store=store)
+
+    @idempotent_section(key=lambda: "k", store=store, max_wait=0.02, ignore="then")
+    def section(then):
+        return then()
+
+    @checkpointed(store, key=lambda: "k")
+    def job(then):
+        return then()
+
+    def work(tell):
+        def hang():
+            assert journal.state == {}
+            if not (orphan := os.fork()):
+                with raises(InProgress):
+                    journal.snapshot()
+                tell(os.getpid())
+            os.read(never, 1)
+            return orphan
+
+        section(lambda: job(hang))
+
+    owner = Child(work)
+    orphan = next(iter(owner))
+    try:
+        os.kill(owner.pid, signal.SIGSTOP)
+        for use in (lambda: section(int), lambda: job(int), journal.snapshot):
+            with raises(InProgress, f"process {owner.pid}"):
+                use()
+        assert journal.replay() == {}
+        os.kill(owner.pid, signal.SIGKILL)
+        os.waitid(os.P_PID, owner.pid, os.WEXITED | os.WNOWAIT)
+        with raises(InDoubt):
+            section(int)
+        assert job(int) == 0 and journal.state == {}
+    finally:
+        os.kill(orphan, signal.SIGKILL)
+        owner.kill()
+
+
+def fork_while_open(place):
+    """The child's writes last though the parent, which opened the store first, closes it."""
+    store, (gate, opener) = opened(place), os.pipe()
+    pid_for = idempotent_section(key="n", store=store, name="pid")(lambda n: os.getpid())
+    pid_for(0)
+
+    def work(tell):
+        tell(pid_for(1))
+        os.read(gate, 1)
+        tell(pid_for(2))
+        signal.pause()
+
+    child = Child(work)
+    assert next(iter(child)) == child.pid and pid_for(3) == os.getpid()
+    store.close()
+    os.write(opener, b"!")
+    next(iter(child))
+    child.kill()
+    assert [pid_for(n) for n in range(4)] == [os.getpid(), child.pid, child.pid, os.getpid()]
+
+
+def read_only_folder():
+    with tempfile.TemporaryDirectory() as folder:
+        echo = idempotent_section(key="n", store=f"{folder}/s.db", name="echo")(lambda n: n)
+        fresh = idempotent_section(key="n", store=f"{folder}/new/s.db", name="echo")(lambda n: n)
+        echo(1)
+
+        def work(tell):
+            if os.getuid() == 0:  # root may write anywhere
+                os.setuid(65534)
+            for call in (echo, fresh):
+                with raises(StoreError, "read-only"):
+                    call(2)
+
+        Child(lambda tell: None).join()  # closes the connection, which removes the log
+        for path in (*Path(folder).iterdir(), Path(folder)):
+            path.chmod(0o555)
+        Child(work).join()
+        for path in (Path(folder), *Path(folder).iterdir()):
+            path.chmod(0o700)
+        assert (echo(1), echo(2)) == (1, 2)
+
+
+if __name__ == "__main__":
+    logging.disable()
+    threading.excepthook = lambda failure: os._exit(3)
+    globals()[sys.argv[1]](*sys.argv[2:])
