@@ -15,7 +15,7 @@ from ftguard._core.ambient import positions
 from ftguard._core.call import Call, Function, drive
 from ftguard._core.guard import Guard
 from ftguard._core.inputs import Inputs, Saving
-from ftguard._core.recorder import Recorder
+from ftguard._core.recorder import PROTOCOL, Recorder
 from ftguard._core.seal import Sealed
 from ftguard._core.shapes import ATOMS, stateless
 from ftguard._core.streams import note_type, ordinary
@@ -49,6 +49,7 @@ class CheckedGuard(Guard):
             return super().entry()
         target, saving, reporter, decide = self.target, self.saving, self.reporter, self.decide
         saves = saving.everything or saving.copies
+        state = saving.state if saving.everything else ()
         shortcut = self.takes_shortcut and not (saving.copies or saving.state)
         calm_types = stateless if saves or saving.names else ordinary
         calm = (calm_types if shortcut else frozenset()).issuperset
@@ -56,12 +57,12 @@ class CheckedGuard(Guard):
 
         def enter(*args: Any, **kwargs: Any) -> Any:
             # fmt: off
-            try: skip = calm(map(type, args)) or (saves and (pen := Recorder(ink := BytesIO(), 5)).dump(args))  # type: ignore[func-returns-value]  # noqa: E501, E701
-            except RuntimeError: skip = False  # too deep for one pass  # noqa: E701
+            try: begun: Any = calm(map(type, args)) or (saves and (pen := Recorder(ink := BytesIO(), PROTOCOL), pen.dump((args, kwargs, state)), ink, ink.getvalue()))  # type: ignore[func-returns-value]  # noqa: E501, E701
+            except RuntimeError: begun = False  # too deep for one pass  # noqa: E701
             # fmt: on
             reporter.calls += 1
             head_start = None
-            if skip and shortcut and (not kwargs or calm(map(type, kwargs.values()))):
+            if begun is True and shortcut and (not kwargs or calm(map(type, kwargs.values()))):
                 flow, started = position(), is_timed and clock.now()
                 try:
                     result = target(*args, **kwargs)
@@ -83,7 +84,8 @@ class CheckedGuard(Guard):
                     note_type(type(result))
                     head_start = HeadStart(started, _returning(result), verdict)
             call = Call(target, args, kwargs, False)
-            inputs = Inputs(saving, call, (pen, ink) if skip is None else None)
+            inputs = Inputs(saving, call, begun if type(begun) is tuple else None)
+            begun = ink = None  # type: ignore[assignment]  # the snapshot has its own copies
             if head_start is not None:
                 inputs.flow = flow
             out = drive(decide(call, inputs, head_start))

@@ -82,7 +82,7 @@ class Inputs:
         if saving.everything:
             self._all = self._undo = self._save(args, kwargs, saving.state, begun=begun)
         elif saving.copies:
-            self._all = self._save(args, kwargs, begun=begun)
+            self._all = self._save(args, kwargs, (), begun=begun)
         if not saving.everything and (saving.names or saving.state):
             named = [saving.parameters.pick(name, args, kwargs) for name in saving.names]
             self._undo = self._save(named, saving.state)

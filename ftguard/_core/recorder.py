@@ -10,6 +10,7 @@ import pickle
 from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from io import BytesIO
+from itertools import chain
 from typing import Any
 
 from ftguard._core.shapes import Shape, shape_of
@@ -114,11 +115,11 @@ class Loader(pickle.Unpickler):
     def persistent_load(self, number: Any) -> Any:
         return self._make_node(number)
 
-    def load_all(self, roots: int) -> tuple[list[Any], list[State]]:
+    def load_all(self) -> tuple[list[Any], list[State]]:
         values = []
         while self._file.tell() < len(self.image()):
             values.append(self.load()[-1] if self._flat else self.load())
-        return values[:roots], [state for states in values[roots:] for state in states]
+        return list(values[0]), list(chain.from_iterable(values[1:]))
 
 
 def _fixed_items(obj: Any) -> Iterable[Any]:

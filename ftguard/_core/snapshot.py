@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from copy import deepcopy
 from io import BytesIO
@@ -18,8 +18,8 @@ from ftguard._core.shapes import Shape
 from ftguard._core.shield import shielded
 from ftguard.errors import CorruptState
 
-# A recorder that has written the first root, and its file.
-Begun = tuple[Recorder, BytesIO]
+# A recorder that has dumped the roots, what `dump` returned, its file, and what that then held.
+Begun = tuple[Recorder, None, BytesIO, bytes]
 
 
 class Snapshot(Resource):
@@ -30,7 +30,6 @@ class Snapshot(Resource):
         "_first",
         "_recorder",
         "_reporter",
-        "_roots",
         "_second",
         "opaque",
         "shared",
@@ -45,26 +44,26 @@ class Snapshot(Resource):
     ) -> None:
         """Save `roots` and all they reach, except the objects whose ids are in `leave`."""
         self._reporter = reporter
-        self._roots = len(roots)
         self.shared: list[Any] = []
+        if begun is not None:
+            recorder, _, file, head = begun
+            with suppress(RuntimeError):
+                self._finish(recorder, file, leave)
+                if self._first.startswith(head):
+                    return
+                self._report_repair()  # the buffer was hit before it had a checksum
         try:
-            if begun is None:
-                image = self._record(Recorder(file := BytesIO(), PROTOCOL), file, roots, leave)
-            else:
-                image = self._record(*begun, roots[1:], leave)
+            (recorder := Recorder(file := BytesIO(), PROTOCOL)).record(roots)
+            self._finish(recorder, file, leave)
         except RuntimeError:  # nested too deeply, or another thread resized a container
-            image = self._record(FlatRecorder(file := BytesIO(), PROTOCOL), file, roots, leave)
+            (recorder := FlatRecorder(file := BytesIO(), PROTOCOL)).record(roots)
+            self._finish(recorder, file, leave)
+
+    def _finish(self, recorder: Recorder, file: BytesIO, leave: Collection[int]) -> None:
+        self.opaque: list[Any] = recorder.record_nodes(leave)
+        self._recorder, image = recorder, file.getvalue
         # Both copies and the checksum are made on one line: no upset can fall between them.
         self._first, self._second, self._checksum = image(), bytearray(image()), crc32(image())
-
-    def _record(
-        self, recorder: Recorder, file: BytesIO, roots: Iterable[Any], leave: Collection[int]
-    ) -> Any:
-        for root in roots:
-            recorder.record(root)
-        self.opaque: list[Any] = recorder.record_nodes(leave)
-        self._recorder = recorder
-        return file.getvalue
 
     def restore(self) -> list[Any]:
         """Put every object back as it was, in place. Returns the roots."""
@@ -152,7 +151,7 @@ class Snapshot(Resource):
             # Checked after the loader has taken it, so that no upset can fall in between.
             loader = Loader(self._first, make_node, isinstance(self._recorder, FlatRecorder))
             if loader.image() == self._second:
-                return loader, *loader.load_all(self._roots)
+                return loader, *loader.load_all()
             self._repair()
 
     def _repair(self) -> None:
@@ -164,5 +163,8 @@ class Snapshot(Resource):
                 guard=self._reporter.name if self._reporter else None,
             )
         self._first, self._second = bytes(intact[0]), bytearray(intact[0])
+        self._report_repair()
+
+    def _report_repair(self) -> None:
         if self._reporter:
             self._reporter.emit("repaired", what="saved state")

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from types import TracebackType
 from typing import Any, Self
 
 from ftguard._core.ambient import positions
 from ftguard._core.lost import warn_lost
 from ftguard._core.reporter import Reporter
 from ftguard._core.shapes import shape_of
+from ftguard._core.shield import Block
 from ftguard._core.snapshot import Snapshot
 
 
-class transaction:
+class transaction(Block):
     """Undo a block's changes to `objects`, in place, if an exception leaves the block."""
 
     def __init__(self, *objects: Any, name: str | None = None) -> None:
@@ -33,22 +33,17 @@ class transaction:
         self._open.append((snapshot, positions.get()))
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def _close(self, error: BaseException | None) -> None:
         snapshot, flow = self._open.pop()
-        if kind is not None:
+        if error is not None:
             snapshot.restore()
             positions.set(flow)
 
     async def __aenter__(self) -> Self:
         return self.__enter__()
 
-    async def __aexit__(self, *exc_info: Any) -> None:
-        self.__exit__(*exc_info)
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._close(error)
 
 
 def check_restorable(where: str, obj: Any) -> None:

@@ -182,7 +182,7 @@ class Attempt:
     ) -> bool:
         plan = self._plan
         if self._undo:
-            self._undo.__exit__(kind, error, traceback)
+            self._undo._close(error)
         if not isinstance(error, Exception) or not plan._matches(error):
             return False
         self._pause = plan._schedule.pause_or_raise(

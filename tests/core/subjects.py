@@ -30,7 +30,9 @@ GUARDS = {
     "watchdog": lambda fn, **o: ftguard.watchdog(60, **o)(fn),
     "checkpointed": lambda fn, **o: ftguard.checkpointed(key=fresh_key, **o)(fn),
     "idempotent": lambda fn, **o: ftguard.idempotent_section(**o)(fn),
-    "idempotent_keyed": lambda fn, **o: ftguard.idempotent_section(key=fresh_key, **o)(fn),
+    "idempotent_keyed": lambda fn, **o: ftguard.idempotent_section(
+        key=fresh_key, **{"name": "keyed", **o}
+    )(fn),
 }
 # These run the function in another process, so they cannot share a test's own lists.
 REMOTE = {

@@ -6,6 +6,7 @@ import datetime
 import decimal
 import enum
 import gc
+import io
 import itertools
 import logging
 import math
@@ -28,6 +29,7 @@ from hypothesis import strategies as st
 
 import ftguard
 from ftguard import CorruptState, RollbackWarning, transaction
+from ftguard._core.recorder import Recorder
 from ftguard._core.reporter import Reporter
 from ftguard._core.snapshot import Snapshot
 from ftguard.testing import capture_events
@@ -375,6 +377,14 @@ def test_a_hit_on_one_saved_copy_is_survived_and_reported(hit):
         snapshot.restore()
     assert data == [1, 2, 3]
     assert [event.kind for event in events] == ["repaired"]
+
+
+def test_a_hit_before_the_checksum_is_survived():
+    data, file = [1, 2, 3], io.BytesIO()
+    recorder = Recorder(file, 5)
+    begun = recorder, recorder.dump((data,)), file, file.getvalue()
+    file.getbuffer()[file.getvalue().index(b"K\x02") + 1] = 9
+    assert Snapshot(data, begun=begun).copy() == [[1, 2, 3]]
 
 
 def test_a_hit_on_both_saved_copies_is_an_error():
