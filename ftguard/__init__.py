@@ -13,7 +13,12 @@ if TYPE_CHECKING:
     from ftguard.control._ecc import EccBuffer
     from ftguard.control._loop import ControlLoop
     from ftguard.control._self_test import self_test
-    from ftguard.durable._checkpoint import checkpointed, checkpoints, save_checkpoint
+    from ftguard.durable._checkpoint import (
+        checkpointed,
+        checkpoints,
+        restore_checkpoint,
+        save_checkpoint,
+    )
     from ftguard.durable._idempotent import idempotent_section
     from ftguard.durable._journal import Journal
     from ftguard.errors import (
@@ -58,7 +63,12 @@ else:
         "control._ecc": ("EccBuffer",),
         "control._loop": ("ControlLoop",),
         "control._self_test": ("self_test",),
-        "durable._checkpoint": ("checkpointed", "checkpoints", "save_checkpoint"),
+        "durable._checkpoint": (
+            "checkpointed",
+            "checkpoints",
+            "restore_checkpoint",
+            "save_checkpoint",
+        ),
         "durable._idempotent": ("idempotent_section",),
         "durable._journal": ("Journal",),
         "errors": (
@@ -93,7 +103,17 @@ else:
         "redundancy._retry": ("attempts", "retry"),
         "redundancy._voters": ("at_least", "majority", "mean", "median", "plurality", "unanimous"),
     }
-    _PACKAGES = ("control", "durable", "errors", "events", "faults", "reliability", "testing")
+    _PACKAGES = (
+        "control",
+        "durable",
+        "errors",
+        "events",
+        "faults",
+        "otel",
+        "reliability",
+        "reports",
+        "testing",
+    )
 
     def __getattr__(name):
         from importlib import import_module
@@ -153,6 +173,7 @@ __all__ = [
     "redundant",
     "register_resource",
     "register_type",
+    "restore_checkpoint",
     "retry",
     "save_checkpoint",
     "self_test",
