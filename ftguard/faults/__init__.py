@@ -11,7 +11,13 @@ if TYPE_CHECKING:
     from ftguard.faults._crash import crash_test
     from ftguard.faults._inject import Fault, inject
     from ftguard.faults._invariants import InvariantBroken, InvariantReport, Violation
-    from ftguard.faults._mutation import mutants
+    from ftguard.faults._mutation.api import Mutants, mutants
+    from ftguard.faults._mutation.diversity import along_gradient, perturb
+    from ftguard.faults._mutation.grading import GuardGrade
+    from ftguard.faults._mutation.kill_map import KillMap
+    from ftguard.faults._mutation.model import Mutant
+    from ftguard.faults._mutation.report import MutationReport
+    from ftguard.faults._mutation.versions import VersionsGrade
     from ftguard.faults._sweep import sweep
 else:
     _HOMES = {
@@ -23,7 +29,13 @@ else:
         "_crash": ("crash_test",),
         "_inject": ("Fault", "inject"),
         "_invariants": ("InvariantBroken", "InvariantReport", "Violation"),
-        "_mutation": ("mutants",),
+        "_mutation.api": ("Mutants", "mutants"),
+        "_mutation.diversity": ("along_gradient", "perturb"),
+        "_mutation.grading": ("GuardGrade",),
+        "_mutation.kill_map": ("KillMap",),
+        "_mutation.model": ("Mutant",),
+        "_mutation.report": ("MutationReport",),
+        "_mutation.versions": ("VersionsGrade",),
         "_sweep": ("sweep",),
     }
 
@@ -44,17 +56,25 @@ __all__ = [
     "CampaignError",
     "Comparison",
     "Fault",
+    "GuardGrade",
     "InvariantBroken",
     "InvariantReport",
+    "KillMap",
+    "Mutant",
+    "Mutants",
+    "MutationReport",
     "Report",
     "Trial",
     "Upset",
+    "VersionsGrade",
     "Violation",
+    "along_gradient",
     "assert_campaign",
     "campaign",
     "compare",
     "crash_test",
     "inject",
     "mutants",
+    "perturb",
     "sweep",
 ]

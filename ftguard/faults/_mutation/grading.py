@@ -1,0 +1,225 @@
+"""Grades a recovery block, by running it with each mutant as its primary."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from types import MethodType
+from typing import Any, NamedTuple
+
+from ftguard._core.call import Function
+from ftguard._core.guard import Guarded, guards_of, wrap
+from ftguard.errors import RecoveryFailed
+from ftguard.faults._intervals import clopper_pearson
+from ftguard.faults._mutation import storage
+from ftguard.faults._mutation.bench import Bench, Variant, trial
+from ftguard.faults._mutation.catalog import Catalog
+from ftguard.faults._mutation.lab import Lab, Sweep
+from ftguard.faults._mutation.model import CRASHED, HUNG, RAISED, SAME, WRONG, Mutant, shown
+from ftguard.faults._mutation.target import Target, target_of
+from ftguard.redundancy._recovery import RecoveryBlock
+from ftguard.redundancy._versions import _plain
+
+_RIGHT, _RECOVERED, _LET_THROUGH, _FAILED = "right", "recovered", "let through", "failed"
+ENDINGS = (_RIGHT, _RECOVERED, _LET_THROUGH, _FAILED, HUNG, CRASHED)
+
+
+class Escape(NamedTuple):
+    """A mutant whose wrong results passed the acceptance test, with the first of them."""
+
+    mutant: Mutant
+    accepted: int
+    wrong: int
+    call: str
+    expected: str
+    got: str
+
+    def __str__(self) -> str:
+        return f"{self.mutant}\n    {self.call} gave {self.got}, not {self.expected}"
+
+
+@dataclass(frozen=True)
+class GuardGrade:
+    """`t1`: the test accepts a wrong result. `t2`: it rejects a right one.
+
+    `t1` is None if no mutant returned a wrong result. `counts` says how the block's runs ended.
+    """
+
+    name: str
+    t1: float | None
+    t1_interval: tuple[float, float]
+    t2: float
+    t2_interval: tuple[float, float]
+    confidence: float
+    wrong_results: int
+    wrong_mutants: int
+    inputs: int
+    counts: Mapping[str, int]
+    let_through: tuple[Escape, ...] = field(repr=False)
+    false_alarms: tuple[str, ...] = field(repr=False)
+
+    @property
+    def summary(self) -> str:
+        def rate(value: float | None, interval: tuple[float, float]) -> str:
+            figure = "unknown" if value is None else f"{value:.3g}"
+            return f"{figure} ({interval[0]:.3g} to {interval[1]:.3g})"
+
+        return (
+            f"{self.name}: t1 {rate(self.t1, self.t1_interval)}, from {self.wrong_results} wrong "
+            f"results of {self.wrong_mutants} mutants; t2 {rate(self.t2, self.t2_interval)}, from "
+            f"{self.inputs} inputs. Mutants let through: {len(self.let_through)}."
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([self.summary, *(f"  {escape}" for escape in self.let_through)])
+
+    def to_dict(self) -> dict[str, Any]:
+        escapes = [{**each._asdict(), "mutant": asdict(each.mutant)} for each in self.let_through]
+        return storage.stamped("ftguard-guard-grade", **{**vars(self), "let_through": escapes})
+
+
+class Block(NamedTuple):
+    """How to build the user's block again in a worker."""
+
+    name: str
+    target: Function
+    options: dict[str, Any]
+
+
+def block_of(fn: Any, target: Target) -> Block | None:
+    guard = next((each for each in guards_of(fn) if isinstance(each, RecoveryBlock)), None)
+    if guard is None:
+        return None
+    if (inner := target_of(guard.target)).bound or inner.keywords:
+        raise TypeError(
+            f"{guard.name} guards a bound method or a partial, which cannot be graded; put "
+            f"@recovery_block on the definition of {target.name}"
+        )
+    layer = fn
+    while type(layer) is not Guarded or layer._self_guard is not guard:
+        inside = {partial: "func", MethodType: "__func__"}.get(type(layer), "__wrapped__")
+        layer = getattr(layer, inside)
+    # A process of its own would not have the mutant, and a lockout would skip it.
+    options = {**layer._self_options, "timeout": None, "isolate": False, "lockout": None}
+    return Block(guard.name, guard.target, options)
+
+
+def grade(
+    lab: Lab, catalog: Catalog, mutants: Sequence[Mutant], indexes: Sequence[int], confidence: float
+) -> GuardGrade:
+    verdicts = lab.sweep(Sweep(_accepts_original, indexes))
+    if len(verdicts) < len(indexes) or {HUNG, CRASHED} & set(verdicts.values()):
+        raise ValueError("the block hangs or ends its process even with the original as primary")
+    false_alarms = [index for index in indexes if not verdicts[index]]
+    counts: Counter[str] = Counter(dict.fromkeys(ENDINGS, 0))
+    escapes, tallies = [], []
+    sweeps = (Sweep(partial(_run, catalog.variant(mutant)), indexes) for mutant in mutants)
+    for mutant, results in zip(mutants, lab.sweeps(sweeps), strict=True):
+        runs = {i: _Run(each) if isinstance(each, str) else each for i, each in results.items()}
+        counts.update(run.ending for run in runs.values())
+        passed = [index for index, run in runs.items() if run.ending == _LET_THROUGH]
+        if wrong := sum(run.was_wrong for run in runs.values()):
+            tallies.append((len(passed), wrong))
+        if passed:
+            call, run = lab.setup.target.show(lab.inputs[passed[0]]), runs[passed[0]]
+            escapes.append(Escape(mutant, len(passed), wrong, call, run.expected, run.got))
+    wrong_results = sum(wrong for _, wrong in tallies)
+    return GuardGrade(
+        name=lab.setup.extra.name,
+        t1=counts[_LET_THROUGH] / wrong_results if wrong_results else None,
+        t1_interval=clustered_interval(tallies, confidence),
+        t2=len(false_alarms) / len(indexes),
+        t2_interval=clopper_pearson(len(false_alarms), len(indexes), confidence),
+        confidence=confidence,
+        wrong_results=wrong_results,
+        wrong_mutants=len(tallies),
+        inputs=len(indexes),
+        counts=dict(counts),
+        let_through=tuple(escapes),
+        false_alarms=tuple(lab.setup.target.show(lab.inputs[index]) for index in false_alarms),
+    )
+
+
+def clustered_interval(
+    tallies: Sequence[tuple[int, int]], confidence: float
+) -> tuple[float, float]:
+    """For a share of (hits, runs) by mutant. The runs of one mutant are far from independent.
+
+    So the exact interval is taken at the effective number of runs (Korn and Graubard's method).
+    """
+    if not tallies:
+        return 0.0, 1.0
+    clusters, runs = len(tallies), sum(size for _, size in tallies)
+    share = sum(hits for hits, _ in tallies) / runs
+    spread = sum((hits - share * size) ** 2 for hits, size in tallies) / runs**2
+    effective = clusters
+    if spread and clusters > 1:
+        effective = max(1, min(runs, int(share * (1 - share) / spread * (clusters - 1) / clusters)))
+    hits = share * effective
+    low = clopper_pearson(int(hits), effective, confidence)[0]
+    return low, clopper_pearson(-int(-hits // 1), effective, confidence)[1]
+
+
+# The rest runs in workers.
+
+
+class _Run(NamedTuple):
+    ending: str
+    was_wrong: bool = False
+    expected: str = ""
+    got: str = ""
+
+
+class _Watched:
+    """The block, which notes whether it got beyond its primary."""
+
+    def __init__(self, block: Block) -> None:
+        self.fell_back = False
+        alternates = list(block.options["alternates"])
+        if alternates:
+            self._first = _plain(alternates[0])
+            alternates[0] = self._first_alternate
+        self.call = wrap(RecoveryBlock, {**block.options, "alternates": alternates}, block.target)
+
+    def _first_alternate(self, /, *args: Any, **kwargs: Any) -> Any:
+        self.fell_back = True
+        return self._first(*args, **kwargs)
+
+
+def _guarded_run(code: Any, bench: Bench, index: int) -> tuple[Any, bool]:
+    """The block's outcome, and whether the primary's result was accepted."""
+    if bench.kept is None:
+        bench.kept = _Watched(bench.setup.extra)
+    block: _Watched = bench.kept
+    block.fell_back = False
+    outcome = bench.run_mutant(code, bench.saved(index), bench.baseline(index), block.call).outcome
+    return outcome, not block.fell_back and not (outcome and outcome.raised is RecoveryFailed)
+
+
+def _accepts_original(bench: Bench, index: int) -> bool | str:
+    outcome, accepted = _guarded_run(bench.setup.original, bench, index)
+    return HUNG if outcome is None else accepted and not outcome.raised
+
+
+def _run(variant: Variant, bench: Bench, index: int) -> _Run:
+    verdict, bare = trial(variant, bench, index)
+    if verdict not in (WRONG, RAISED):
+        return _Run(HUNG if verdict == HUNG else _RIGHT)
+    expected = bench.baseline(index).outcome
+    outcome, accepted = _guarded_run(variant.code, bench, index)
+    assert expected is not None and bare is not None
+    if outcome is None:
+        return _Run(HUNG, verdict == WRONG)
+    if verdict == WRONG and accepted and not outcome.raised:
+        if bench.verdict(expected, bare, state=False) != SAME:
+            return _Run(_LET_THROUGH, True, shown(expected.returned), shown(bare.returned))
+        left = (
+            f"the state {shown([*o.call[0], *o.call[1].values(), *o.closure])}"
+            for o in (expected, bare)
+        )
+        return _Run(_LET_THROUGH, True, *left)
+    # An alternate need not treat its arguments as the primary does, unless they are the answer.
+    right = bench.verdict(expected, outcome, state=expected.returned is None) == SAME
+    return _Run(_RECOVERED if right else _FAILED, verdict == WRONG)

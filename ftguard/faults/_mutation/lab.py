@@ -1,0 +1,174 @@
+"""The caller's side of the workers: sends them tasks, and outlives their deaths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from queue import LifoQueue
+from typing import Any, NamedTuple, Self
+
+from ftguard._workers.waiting import block_on
+from ftguard._workers.worker import Job, Worker
+from ftguard.errors import WatchdogTimeout, WorkerDied
+from ftguard.faults._mutation import bench
+from ftguard.faults._mutation.bench import MOST_SLOW, Screening, Setup, Task
+from ftguard.faults._mutation.model import CRASHED, HUNG, RAISED, WRONG, Arguments, Progress
+
+_MEMORY = 2**30
+_PATIENCE = 3.0  # seconds that a run may wait, or be kept waiting, beyond its CPU time
+# Sets must have the same order in every process.
+_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+PROBLEMS = {
+    HUNG: "does not finish in time; use a smaller input, or a larger timeout=",
+    CRASHED: "ends its process",
+    RAISED: "runs out of memory or of stack; use a smaller input",
+    WRONG: (
+        "gives another answer when it is run again, so no mutant can be judged by it. If its "
+        "results rightly vary, or have no useful ==, pass tolerance= or equal="
+    ),
+}
+
+
+class Sweep(NamedTuple):
+    """A task to run on each of some inputs, until it gives one of the results in `until`."""
+
+    task: Task
+    indexes: Sequence[int]
+    until: Sequence[str] = ()
+
+
+class Meter:
+    """Progress over several stages. The total grows as further work becomes known."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress = progress
+        self._done = self._total = 0
+
+    def expect(self, more: int) -> None:
+        self._total += more
+
+    def advance(self, done: int = 1) -> None:
+        self._done += done
+        if self._progress is not None:
+            self._progress(self._done, self._total)
+
+
+class Lab:
+    def __init__(self, setup: Setup, workers: int, progress: Progress | None) -> None:
+        self.setup, self.workers, self.meter = setup, workers, Meter(progress)
+        self.inputs: list[Arguments] = []
+        self.fit: dict[int, Screening] = {}
+        self.most_given_steps = 0
+        self._seats = [_Seat(self) for _ in range(workers)]
+        self._idle: LifoQueue[_Seat] = LifoQueue()
+        for seat in self._seats:
+            self._idle.put(seat)
+        self._threads = ThreadPoolExecutor(workers, "ftguard-mutation") if workers > 1 else None
+        self.closed = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        self.closed = True
+        for seat in self._seats if failure else ():
+            seat.worker.kill()  # first, or the threads would be waited for
+        if self._threads is not None:
+            self._threads.shutdown(cancel_futures=True)
+        for seat in self._seats:
+            seat.worker.close()
+
+    def admit(
+        self, inputs: Sequence[Arguments], *, steps: int | None = None
+    ) -> tuple[dict[int, Screening], list[str]]:
+        """The inputs that are fit to judge by, and what is wrong with each of the others.
+
+        With no limit of `steps` they are the user's own, and an unfit one is an error.
+        """
+        first = len(self.inputs)
+        self.inputs += inputs
+        task = partial(bench.screen, 2**62 if steps is None else steps)
+        fit: dict[int, Screening] = {}
+        problems = []
+        left = range(first, len(self.inputs))
+        while left:
+            results = self.sweep(Sweep(task, left))
+            for index, result in results.items():
+                problem = result if isinstance(result, str) else result.problem
+                if problem is None:
+                    fit[index] = result
+                    continue
+                problems.append(f"{self.setup.target.show(self.inputs[index])} {PROBLEMS[problem]}")
+                if steps is None:
+                    raise ValueError(problems[0])
+            left = left[len(results) :]
+        self.fit |= fit
+        if steps is None:
+            self.most_given_steps = max([self.most_given_steps, *(s.steps for s in fit.values())])
+        return fit, problems
+
+    def sweep(self, sweep: Sweep) -> dict[int, Any]:
+        """The results by input. Where the process was lost, the result is HUNG or CRASHED."""
+        seat = self._idle.get()
+        try:
+            return seat.sweep(sweep)
+        finally:
+            self._idle.put(seat)
+
+    def sweeps(self, sweeps: Iterable[Sweep]) -> list[dict[int, Any]]:
+        listed, results = list(sweeps), []
+        self.meter.expect(len(listed))
+        for result in (self._threads.map if self._threads else map)(self.sweep, listed):
+            results.append(result)
+            self.meter.advance()
+        return results
+
+
+class _Seat:
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        self.worker = Worker(memory=_MEMORY, env=_ENVIRONMENT)
+        self._loaded: tuple[int | None, int] | None = None
+
+    def sweep(self, sweep: Sweep) -> dict[int, Any]:
+        results: dict[int, Any] = {}
+        indexes, deaths = list(sweep.indexes), 0
+        # A first death tells nothing of where it came: the sweep is run again, step by step.
+        while indexes and deaths <= MOST_SLOW:
+            self._load()
+            job = Job(
+                bench.sweep,
+                (sweep.task, indexes, sweep.until, deaths > 0),
+                timeout=4 * self._lab.setup.timeout + _PATIENCE,
+                on_message=lambda result: results.update([result]),
+                on_beat=lambda: None,
+            )
+            try:
+                rest, fit = block_on(self.worker.steps(job))
+            except (WorkerDied, WatchdogTimeout) as error:
+                if self._lab.closed:
+                    raise
+                indexes = [index for index in indexes if index not in results]
+                if any(result in sweep.until for result in results.values()):
+                    break
+                if deaths and indexes:
+                    ending = results[indexes.pop(0)] = (
+                        CRASHED if isinstance(error, WorkerDied) else HUNG
+                    )
+                    if ending in sweep.until:
+                        break
+                deaths += 1
+            else:
+                if not fit:
+                    self.worker.kill()
+                return results | rest  # type: ignore[no-any-return]
+        return results
+
+    def _load(self) -> None:
+        lab = self._lab
+        self.worker.start()
+        if self._loaded != (wanted := (self.worker.pid, len(lab.inputs))):
+            # In one piece, so that a class that travels as a copy is one class on arrival.
+            self.worker.call(bench.load, (lab.setup, lab.inputs), guard=lab.setup.target.name)
+            self._loaded = wanted

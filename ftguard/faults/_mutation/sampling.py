@@ -1,0 +1,147 @@
+"""Random inputs from Hypothesis, by strategies, type hints, or the types of examples."""
+
+from __future__ import annotations
+
+import typing
+import warnings
+from collections.abc import Mapping, Sequence
+from inspect import Parameter
+from types import SimpleNamespace
+from typing import Any
+
+from ftguard._core.call import Function
+from ftguard._core.codec import lookup
+from ftguard._core.extras import require
+from ftguard._core.parameters import VARIADIC, parameters_of
+from ftguard.faults._mutation.domains import Domain, domain_of
+from ftguard.faults._mutation.model import Arguments
+from ftguard.faults._mutation.target import Target
+
+_SCALARS = (bool, int, float, complex, str, bytes)
+
+
+class Precondition:
+    """The user's `where=`, called with the parameters that it names."""
+
+    def __init__(self, target: Target, where: Function | None) -> None:
+        self._target, self._where = target, where
+        found = parameters_of(where) if where else None
+        self._names = [each.name for each in found or () if each.kind not in VARIADIC]
+        for name in self._names:
+            check_name("where", name, target)
+
+    def __call__(self, arguments: Arguments) -> bool:
+        if self._where is None:
+            return True
+        values = self._target.with_defaults(arguments)
+        return bool(self._where(**{name: values[name] for name in self._names}))
+
+
+def check_name(option: str, name: object, target: Target) -> None:
+    if name not in target.signature.parameters:
+        raise TypeError(
+            f"{option} names {name!r}, which is no parameter of {target.name}. "
+            f"The names it can use: {', '.join(target.signature.parameters) or 'none'}"
+        )
+
+
+class Space:
+    """All the inputs that may be tried. `domains` has the parameters that the solver can vary."""
+
+    def __init__(
+        self,
+        target: Target,
+        chosen: Mapping[str, Any],
+        where: Precondition,
+        examples: Sequence[Arguments],
+    ) -> None:
+        self._st = st = require("hypothesis.strategies", "mutation")
+        self._target, self.where = target, where
+        self._strategies: dict[str, Any] = {}
+        self.domains: dict[str, Domain] = {}
+        for name, parameter in target.signature.parameters.items():
+            seen = [example[name] for example in examples if name in example]
+            source = chosen[name] if name in chosen else self._hint(parameter, seen)
+            if source is None and seen:
+                source = st.sampled_from(seen)
+            if source is None:
+                if parameter.default is Parameter.empty and parameter.kind not in VARIADIC:
+                    raise TypeError(self._advice(name, "it has no type hint that can be read"))
+                continue
+            is_strategy = isinstance(source, st.SearchStrategy)
+            self._strategies[name] = strategy = self._strategy(name, source, is_strategy)
+            has_limits = is_strategy or "Annotated[" in repr(source)
+            if domain := domain_of(strategy) if has_limits else Domain(source):
+                self.domains[name] = domain
+
+    def sample(self, count: int, seed: int) -> list[Arguments]:
+        """Up to `count` inputs. The function itself is not run."""
+        hypothesis = require("hypothesis", "mutation")
+        found: list[Arguments] = []
+
+        def collect(values: tuple[Any, ...]) -> None:
+            arguments = dict(zip(self._strategies, values, strict=True))
+            hypothesis.assume(self.where(arguments))
+            found.append(arguments)
+
+        settings = hypothesis.settings(
+            max_examples=max(count, 1),
+            database=None,
+            deadline=None,
+            derandomize=False,
+            phases=[hypothesis.Phase.generate],
+            verbosity=hypothesis.Verbosity.quiet,
+            suppress_health_check=list(hypothesis.HealthCheck),
+        )
+        search = hypothesis.given(self._st.tuples(*self._strategies.values()))(collect)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                hypothesis.seed(seed)(settings(search))()
+        except hypothesis.errors.Unsatisfiable:
+            raise ValueError(
+                f"no random input of {self._target.name} passed where= and the strategies' "
+                "filters; give strategies that make valid inputs more often"
+            ) from None
+        return found[:count]
+
+    def _hint(self, parameter: Parameter, seen: Sequence[Any]) -> Any:
+        function, name = self._target.function, parameter.name
+        if name in self._target.keywords or parameter.kind is Parameter.VAR_KEYWORD:
+            return None
+        if parameter.annotation is not Parameter.empty:
+            alone = SimpleNamespace(__annotations__={name: parameter.annotation})
+            try:
+                hint = typing.get_type_hints(alone, function.__globals__, include_extras=True)[name]
+            except Exception:  # such as a name that is imported only for type checkers
+                return _type_of(seen)
+            return tuple[hint, ...] if parameter.kind in VARIADIC else hint  # type: ignore[valid-type]
+        if name == "self" and not seen:
+            module = SimpleNamespace(**function.__globals__)
+            return lookup(module, function.__qualname__.rpartition(".")[0])
+        return _type_of(seen)
+
+    def _strategy(self, name: str, source: Any, is_strategy: bool) -> Any:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                strategy = source if is_strategy else self._st.from_type(source)
+                strategy.validate()
+        except Exception as error:
+            raise TypeError(self._advice(name, str(error).rstrip("."))) from error
+        return strategy
+
+    def _advice(self, name: str, reason: str) -> str:
+        return (
+            f"no values can be made for the parameter {name} of {self._target.name}: {reason}. "
+            f"Give an example input, or a type or a strategy, as in strategies={{{name!r}: int}}"
+        )
+
+
+def _type_of(values: Sequence[Any]) -> Any:
+    """The one plain type that these examples have, if there is one."""
+    kinds = set(map(type, values))
+    if kinds == {int, float}:
+        return float
+    kind = kinds.pop() if len(kinds) == 1 else None
+    if kind is list and (item := _type_of([item for value in values for item in value])):
+        return list[item]  # type: ignore[valid-type]
+    return kind if kind in _SCALARS else None

@@ -1,0 +1,139 @@
+"""In a worker: CrossHair seeks an input that reaches a mutant's line and changes the outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from inspect import BoundArguments, Parameter, Signature
+from typing import Any
+
+from ftguard._core.call import Function
+from ftguard._core.snapshot import Snapshot
+from ftguard._workers import relay
+from ftguard.faults._mutation.bench import Bench, Outcome, Stop, Variant
+from ftguard.faults._mutation.domains import Domain
+from ftguard.faults._mutation.model import SAME, Arguments
+
+_SYMBOLIC_STEPS = 400  # each may be a call of the solver
+
+
+def solve(
+    variant: Variant, domains: Mapping[str, Domain], seconds: float, bench: Bench, index: int
+) -> Arguments | None:
+    """A killing input, within `seconds` of CPU time. Input `index` fills the other parameters."""
+    import crosshair.core_and_libs  # noqa: F401  # registers the symbolic types
+    from crosshair.core import deep_realize, explore_paths
+    from crosshair.options import DEFAULT_OPTIONS
+    from crosshair.statespace import RootNode
+    from crosshair.tracers import NoTracing
+
+    search = _Search(variant, domains, bench, bench.inputs[index])
+    found: list[Arguments] = []
+
+    def at_end_of_path(space: Any, before: BoundArguments, _: Any, differs: Any, *__: Any) -> bool:
+        if differs:
+            space.detach_path()
+            arguments = deep_realize(dict(before.arguments))
+            with NoTracing():  # floats are modelled, so only a real run can tell
+                if search.kills(arguments := search.completed(arguments)):
+                    found.append(arguments)
+        return bool(found)
+
+    parameters = [
+        Parameter(name, Parameter.KEYWORD_ONLY, annotation=domain.hint)
+        for name, domain in domains.items()
+    ]
+    options = DEFAULT_OPTIONS.overlay(
+        per_condition_timeout=seconds, per_path_timeout=min(seconds, bench.setup.timeout)
+    )
+    explore_paths(search.differs, Signature(parameters), options, RootNode(), at_end_of_path)
+    return found[0] if found else None
+
+
+def attempt(*arguments: Any) -> Arguments | str | None:
+    """As `solve`, but code that the solver cannot follow gives the reason, and ends no analysis."""
+    try:
+        return solve(*arguments)
+    except BaseException as error:  # the solver's own errors are not Exceptions
+        return f"{type(error).__name__}: {error}"[:200]
+
+
+class _Search:
+    def __init__(
+        self, variant: Variant, domains: Mapping[str, Domain], bench: Bench, template: Arguments
+    ) -> None:
+        from crosshair.copyext import CopyMode, deepcopyext
+        from crosshair.tracers import NoTracing
+
+        self._variant, self._domains, self._bench, self._template = (
+            variant,
+            domains,
+            bench,
+            template,
+        )
+        self._target, self._where = bench.setup.target, bench.setup.extra
+        self._untraced = NoTracing
+        self._copy: Function = lambda value: deepcopyext(value, CopyMode.BEST_EFFORT, {})
+
+    def completed(self, values: Mapping[str, Any]) -> Arguments:
+        values = {**self._template, **values}
+        return {name: values[name] for name in self._target.signature.parameters if name in values}
+
+    def differs(self, symbols: BoundArguments) -> bool:
+        """Runs on symbolic values: each branch here is a constraint for the solver."""
+        with self._untraced():
+            relay.beat()
+            arguments = self.completed(symbols.arguments)
+        if not self._is_valid(arguments):
+            return False
+        expected, statement = (
+            self._run(self._bench.setup.original, arguments),
+            self._variant.statement,
+        )
+        with self._untraced():
+            if expected is None or (statement is not None and statement not in self._bench.reached):
+                return False
+        got = self._run(self._variant.code, arguments)
+        if got is None or got.raised is not expected.raised:
+            return True
+        return _differ([expected.returned, *expected[2:4]], [got.returned, *got[2:4]])
+
+    def kills(self, arguments: Arguments) -> bool:
+        bench = self._bench
+        with suppress(Exception):
+            if self._is_valid(arguments):
+                saved = Snapshot(*self._target.call_of(arguments))
+                baseline = bench.run_original(saved, 100 * _SYMBOLIC_STEPS)
+                if baseline.outcome is not None:
+                    run = bench.run_mutant(self._variant.code, saved, baseline)
+                    return bench.verdict(baseline.outcome, run.outcome) != SAME
+        return False
+
+    def _is_valid(self, arguments: Arguments) -> bool:
+        in_domain = all(domain.holds(arguments[name]) for name, domain in self._domains.items())
+        return in_domain and bool(self._where(arguments))
+
+    def _run(self, code: Any, arguments: Arguments) -> Outcome | None:
+        bench = self._bench
+        with self._untraced():
+            args, kwargs = self._copy(self._target.call_of(arguments))
+            bench.install(code, _SYMBOLIC_STEPS)
+        try:
+            outcome = bench.outcome(bench.function, args, kwargs, Exception)
+        except Stop:
+            return None
+        with self._untraced():
+            return outcome._replace(closure=self._copy(outcome.closure))
+
+
+def _differ(a: Any, b: Any) -> bool:
+    if a is b:
+        return False
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() != b.keys() or any(_differ(value, b[key]) for key, value in a.items())
+    if isinstance(a, (list, tuple)) and type(a) is type(b):
+        return len(a) != len(b) or any(map(_differ, a, b))
+    kind: Any = type(a)
+    if kind is type(b) and kind.__eq__ is object.__eq__ and hasattr(a, "__dict__"):
+        return _differ(vars(a), vars(b))
+    return bool(a != b)

@@ -1,0 +1,100 @@
+"""Grades N versions against the original: where each fails, and how long it takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+from ftguard._core.call import Function
+from ftguard._core.guard import guards_of
+from ftguard.faults._mutation import storage
+from ftguard.faults._mutation.bench import Bench
+from ftguard.faults._mutation.lab import Lab, Sweep
+from ftguard.faults._mutation.model import SAME
+from ftguard.redundancy._n_version import NVersion
+from ftguard.redundancy._versions import function_list, named_versions
+
+
+@dataclass(frozen=True)
+class Timings:
+    """`times[version][test]` is in seconds, and `math.inf` where the version failed that test."""
+
+    calls: tuple[str, ...]
+    times: Mapping[str, tuple[float, ...]]
+
+    @property
+    def failed(self) -> dict[str, tuple[bool, ...]]:
+        return {name: tuple(map(math.isinf, times)) for name, times in self.times.items()}
+
+
+@dataclass(frozen=True)
+class VersionsGrade:
+    """The inputs that kill mutants give a conservative estimate; random ones, an optimistic."""
+
+    mutation: Timings
+    random: Timings
+
+    def to_dict(self) -> dict[str, Any]:
+        """A failure's time is None, since JSON has no infinity."""
+
+        def plain(timings: Timings) -> dict[str, Any]:
+            times = {
+                name: [None if math.isinf(each) else each for each in column]
+                for name, column in timings.times.items()
+            }
+            return {"calls": list(timings.calls), "times": times}
+
+        tables = {"mutation": plain(self.mutation), "random": plain(self.random)}
+        return storage.stamped("ftguard-versions-grade", **tables)
+
+
+def versions_of(given: Any) -> dict[str, Function]:
+    for guard in guards_of(given):
+        if isinstance(guard, NVersion):
+            return dict(guard._versions)
+    form = "grade_versions([first, second]), or give a dict of them or an @n_version function"
+    listed = function_list(
+        "versions", given.values() if isinstance(given, Mapping) else given, form
+    )
+    if not listed:
+        raise ValueError(f"there are no versions: write {form}")
+    if isinstance(given, Mapping):
+        return dict(zip(map(str, given), listed, strict=True))
+    no_guard: Any = SimpleNamespace(target=listed[0], check_companion=lambda *_: None)
+    return named_versions(no_guard, "versions", listed[1:])
+
+
+def timings(lab: Lab, indexes: Sequence[int], repeats: int) -> Timings:
+    times: dict[str, list[float]] = {name: [] for name in lab.setup.extra}
+    lab.meter.expect(len(indexes))
+    for index in indexes:  # in turns, so that a slow spell of the machine hits them all alike
+        for name, column in times.items():
+            seconds = lab.sweep(Sweep(partial(_seconds, name, repeats), [index]))[index]
+            column.append(math.inf if isinstance(seconds, str) else seconds)
+        lab.meter.advance()
+    calls = tuple(lab.setup.target.show(lab.inputs[index]) for index in indexes)
+    return Timings(calls, {name: tuple(column) for name, column in times.items()})
+
+
+def _seconds(name: str, repeats: int, bench: Bench, index: int) -> float:
+    """In a worker: the least of several times, since noise only adds."""
+    setup, expected, least = bench.setup, bench.baseline(index).outcome, math.inf
+    assert expected is not None
+    version, skipped = setup.extra[name], len(setup.target.bound)
+    if hasattr(version, "__self__") and skipped:  # it brings its own object
+        version = partial(_without_first, version)
+    for _ in range(repeats):
+        run = bench.run(bench.plain, bench.saved(index), 0, setup.timeout, version)
+        # A vote is on results alone, unless the function works in place.
+        if bench.verdict(expected, run.outcome, state=expected.returned is None) != SAME:
+            return math.inf
+        least = min(least, run.seconds)
+    return least
+
+
+def _without_first(version: Function, /, *args: Any, **kwargs: Any) -> Any:
+    return version(*args[1:], **kwargs)
