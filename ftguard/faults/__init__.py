@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from ftguard.faults._mutation.model import Mutant
     from ftguard.faults._mutation.report import MutationReport
     from ftguard.faults._mutation.versions import VersionsGrade
+    from ftguard.faults._scripted.rain import random_upsets
+    from ftguard.faults._scripted.script import Flip, Jump, scripted_upsets
+    from ftguard.faults._scripted.trace import UpsetTrace
     from ftguard.faults._sweep import sweep
 else:
     _HOMES = {
@@ -36,6 +39,9 @@ else:
         "_mutation.model": ("Mutant",),
         "_mutation.report": ("MutationReport",),
         "_mutation.versions": ("VersionsGrade",),
+        "_scripted.rain": ("random_upsets",),
+        "_scripted.script": ("Flip", "Jump", "scripted_upsets"),
+        "_scripted.trace": ("UpsetTrace",),
         "_sweep": ("sweep",),
     }
 
@@ -56,9 +62,11 @@ __all__ = [
     "CampaignError",
     "Comparison",
     "Fault",
+    "Flip",
     "GuardGrade",
     "InvariantBroken",
     "InvariantReport",
+    "Jump",
     "KillMap",
     "Mutant",
     "Mutants",
@@ -66,6 +74,7 @@ __all__ = [
     "Report",
     "Trial",
     "Upset",
+    "UpsetTrace",
     "VersionsGrade",
     "Violation",
     "along_gradient",
@@ -76,5 +85,7 @@ __all__ = [
     "inject",
     "mutants",
     "perturb",
+    "random_upsets",
+    "scripted_upsets",
     "sweep",
 ]

@@ -1,0 +1,113 @@
+"""`Critical`: a variable that outvotes damage to its own memory."""
+
+from __future__ import annotations
+
+from typing import Any, Generic, NoReturn, Self, TypeVar, overload
+
+from ftguard._core import options
+from ftguard._core.reporter import Reporter
+from ftguard._core.shapes import ATOMS
+from ftguard.control._copies import Copies, dumps, loads, majority, read, repair
+from ftguard.monitors._options import checked_name
+
+_T = TypeVar("_T")
+_UNNAMED = "Critical"
+
+
+class Critical(Generic[_T]):
+    """A picklable value, kept as separate copies that are voted on and repaired at each read.
+
+    In a class body it makes an attribute that reads and assigns as the plain value does.
+    """
+
+    _attribute: str  # its name in a class body
+    _owner: object = None  # the instance whose attribute it is, once `of` has handed it out
+
+    def __init__(self, value: _T, *, copies: int = 3, name: str | None = None) -> None:
+        self._copies = _stored(value, 3)
+        if copies != 3:
+            self._copies = _stored(value, options.count("copies", copies, least=3))
+        self._reporter = Reporter(checked_name(name) or _UNNAMED, "critical")
+
+    def get(self) -> _T:
+        """A new object equal to the value. Raises `CorruptState` if no majority is left."""
+        self._reporter.calls += 1
+        return read(self._copies, self._reporter)  # type: ignore[no-any-return]
+
+    def set(self, value: _T) -> None:
+        self._copies = _stored(value, len(self._copies))
+
+    def scrub(self) -> int:
+        """Vote without reading. Returns the number of copies repaired."""
+        return repair(self._copies, self._reporter)
+
+    def of(self, instance: object) -> Critical[_T]:
+        """For a class attribute, the variable behind one instance: `Pid.gain.of(pid)`."""
+        if not hasattr(self, "_attribute") or isinstance(instance, type):
+            raise TypeError("of() is for a Critical in a class body, as in Pid.gain.of(pid)")
+        held = self._held_by(instance)
+        if held._owner is not instance:
+            held = vars(instance)[self._attribute] = held.__copy__()
+            held._owner = instance
+        return held
+
+    def __copy__(self) -> Critical[_T]:
+        twin: Critical[_T] = object.__new__(type(self))
+        twin._copies, twin._reporter = list(map(bytearray, self._copies)), self._reporter
+        return twin
+
+    def __repr__(self) -> str:
+        good = majority(self._copies)
+        return "<Critical with no majority>" if good is None else f"Critical({loads(good)!r})"
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a Critical is neither true nor false; test its .get()")
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        if getattr(self, "_attribute", name) != name:
+            raise TypeError(f"{name} and {self._attribute} each need a Critical of their own")
+        self._attribute = name
+        if self._reporter.name == _UNNAMED:
+            self._reporter.name = f"{owner.__qualname__}.{name}"
+
+    @overload
+    def __get__(self, instance: None, owner: type | None = None) -> Self: ...
+    @overload
+    def __get__(self, instance: object, owner: type | None = None) -> _T: ...
+    def __get__(self, instance: object, owner: type | None = None) -> Self | _T:
+        return self if instance is None else self._held_by(instance).get()
+
+    def __set__(self, instance: object, value: _T | Self) -> None:
+        held = self._held_by(instance)
+        if held._owner is not instance:  # it may be the default, or shared with a shallow copy
+            held = held.__copy__()
+        held.set(self.get() if value is self else value)  # type: ignore[arg-type]  # a dataclass's default
+        vars(instance)[self._attribute] = held
+
+    def _held_by(self, instance: object) -> Critical[_T]:
+        try:
+            return vars(instance).get(self._attribute, self)  # type: ignore[no-any-return]
+        except (TypeError, AttributeError):
+            raise TypeError(
+                "a Critical attribute must be assigned in the class body, "
+                "and the instances need a __dict__ (so no __slots__)"
+            ) from None
+
+
+def _stored(value: Any, count: int) -> Copies:
+    try:
+        copies = list(map(bytearray, [dumps(value)] * count))
+        if type(value) not in ATOMS:
+            loads(copies[0])  # refused now, while the old value still stands
+    except Exception as error:
+        raise unstorable(value, error) from error
+    if isinstance(value, Critical):
+        raise TypeError("a Critical cannot hold another; give it other.get()")
+    return copies
+
+
+def unstorable(value: object, error: Exception) -> TypeError:
+    return TypeError(
+        f"a Critical holds data that pickle can copy, and this {type(value).__name__} is not "
+        f"({error}). Use numbers, text, containers, arrays, or classes defined at module level."
+    )

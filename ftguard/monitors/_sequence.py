@@ -1,0 +1,261 @@
+"""`SequenceGuard`: sections of code must run in their declared order."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NoReturn, Self, TypeVar
+from weakref import WeakValueDictionary
+
+from ftguard._core import options
+from ftguard._core.ambient import positions
+from ftguard._core.call import Call, Function
+from ftguard._core.guard import Guard, wrap
+from ftguard._core.reporter import Reporter
+from ftguard._core.resources import Resource
+from ftguard.errors import SequenceError
+from ftguard.monitors._codes import DISTANCE, MOST_CODES, make_codes
+from ftguard.monitors._options import checked_name
+
+_F = TypeVar("_F")
+Names = str | Iterable[str]
+Graph = dict[str, tuple[str, ...]]
+
+# Functions that share a guard still share one after they were pickled separately.
+_by_token: WeakValueDictionary[bytes, SequenceGuard] = WeakValueDictionary()
+
+
+class SequenceGuard(Resource):
+    """Checks control flow against a fixed order of sections, or {section: allowed successors}.
+
+    Each section has one code for being inside it and one for having left it. A thread or task
+    holds the code of where it is, which is checked on entering and on leaving every section.
+    """
+
+    def __init__(
+        self,
+        order: Sequence[str] | Mapping[str, Names],
+        *,
+        start: Names | None = None,
+        end: Names | None = None,
+        distance: int = DISTANCE,
+        name: str | None = None,
+    ) -> None:
+        graph = self._graph = _graph_of(order)
+        self._starts = _known("start", start, graph) or (next(iter(graph)),)
+        self._ends = _known("end", end, graph) or _natural_ends(graph, self._starts)
+        _check_reachable(graph, self._starts)
+        self.distance = options.count("distance", distance, least=2)
+        self._reporter = Reporter(checked_name(name) or "SequenceGuard", "sequence_guard")
+        self._idle, *codes = make_codes(2 * len(graph) + 1, self.distance)
+        self._inside = dict(zip(graph, codes[::2], strict=True))
+        self._after = dict(zip(graph, codes[1::2], strict=True))
+        # A section that nothing follows completes a round, so the next round may begin.
+        self._allowed = {self._after[each]: graph[each] or self._starts for each in graph}
+        self._allowed[self._idle] = self._starts
+        self._token = os.urandom(12)
+        _by_token[self._token] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        settings = {"start": self._starts, "end": self._ends or None, "distance": self.distance}
+        return _revive, (self._token, self._graph, {**settings, "name": self._reporter.name})
+
+    def __repr__(self) -> str:
+        return f"<SequenceGuard {self._reporter.name}: {self._describe(self._code())}>"
+
+    @property
+    def expected(self) -> tuple[str, ...]:
+        """The sections that this thread or task may enter now."""
+        return self._allowed.get(self._code(), ())
+
+    def section(self, section: str, /, *, name: str | None = None) -> Section:
+        """A `with` block, or a decorator, for one of the declared sections."""
+        if not isinstance(section, str):
+            raise TypeError(f'name the section, as in @scc.section("read"); got {section!r}')
+        if section not in self._inside:
+            raise ValueError(f"{section!r} is no section of this guard: {_listed(self._graph)}")
+        return Section(self, section, name)
+
+    def finish(self) -> None:
+        """Check that the round has reached an end. Either way, the next one starts afresh."""
+        code = self._code()
+        self.reset()
+        if code not in map(self._after.get, self._ends):
+            expected = self._allowed.get(code, ())
+            self._fail(self._reporter, code, "finished", "the end", expected)
+
+    def reset(self) -> None:
+        """Abandon this thread's or task's round, unchecked."""
+        flow = dict(positions.get())
+        flow.pop(self, None)
+        positions.set(flow)
+
+    def _code(self) -> int:
+        return positions.get().get(self, (self._idle,))[0]  # type: ignore[no-any-return]
+
+    def _enter(self, section: str, reporter: Reporter) -> None:
+        self._reporter.calls += 1
+        code = self._code()
+        if section not in self._allowed.get(code, ()):
+            self._fail(reporter, code, f"entered {section!r}", section, self._allowed.get(code, ()))
+        positions.set({**positions.get(), self: (self._inside[section], code)})
+
+    def _leave(self, section: str, reporter: Reporter, *, completed: bool) -> None:
+        code, before = positions.get().get(self, (self._idle, None))
+        if code == self._inside[section]:
+            # A section that raised has not happened: it may be tried again, but not passed over.
+            positions.set(
+                {**positions.get(), self: (self._after[section] if completed else before, None)}
+            )
+        elif completed:
+            self._fail(reporter, code, f"left {section!r}", section, self._allowed.get(code, ()))
+
+    def _describe(self, code: int) -> str | None:
+        """Where a code says that the flow is, or None if it is no code."""
+        for words, codes in (("inside", self._inside), ("after", self._after)):
+            for section, known in codes.items():
+                if code == known:
+                    return f"{words} {section!r}"
+        return "at the start" if code == self._idle else None
+
+    def _fail(
+        self, reporter: Reporter, code: int, move: str, actual: str, expected: tuple[str, ...]
+    ) -> NoReturn:
+        place = self._describe(code)
+        if place is None:
+            kind = "upset"
+            problem = f"{move}, but the sequence code {code:#x} is invalid: it has been hit"
+        else:
+            kind = "jump"
+            expected = expected or tuple(s for s, known in self._inside.items() if known == code)
+            wanted = "the end of " if code not in self._allowed else ""
+            problem = f"{move} {place}, where {wanted}{_listed(expected, ' or ')} was expected"
+        reporter.emit("sequence_error", fault=kind, expected=", ".join(expected), actual=actual)
+        if reporter is not self._reporter:
+            counts = self._reporter._events
+            counts["sequence_error"] = counts.get("sequence_error", 0) + 1
+        raise SequenceError(
+            f"{problem}. Distrust this round's results, and call reset() before the next.",
+            guard=reporter.name,
+            kind=kind,
+            expected=expected,
+            actual=actual,
+            code=code,
+        )
+
+
+class Section(Resource):
+    """Holds no position itself, so threads and tasks can share it."""
+
+    __slots__ = ("_guard", "_name", "_section")
+
+    def __init__(self, guard: SequenceGuard, section: str, name: str | None) -> None:
+        self._guard, self._section, self._name = guard, section, name
+
+    def __enter__(self) -> Self:
+        self._guard._enter(self._section, self._guard._reporter)
+        return self
+
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
+        self._guard._leave(self._section, self._guard._reporter, completed=kind is None)
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, kind: object, error: object, trace: object) -> None:
+        self.__exit__(kind, error, trace)
+
+    def __call__(self, fn: _F, /) -> _F:
+        settings = {"sequence": self._guard, "section": self._section, "name": self._name}
+        return wrap(_SectionGuard, settings, fn)  # type: ignore[no-any-return]
+
+
+class _SectionGuard(Guard):
+    technique = "sequence_guard"
+
+    def __init__(
+        self, target: Function, *, sequence: SequenceGuard, section: str, name: str | None
+    ) -> None:
+        super().__init__(target, name=name)
+        self._sequence = sequence
+        self._section = section
+
+    async def run(self, call: Call) -> Any:
+        sequence, section = self._sequence, self._section
+        if sequence._code() == sequence._inside[section]:  # recursion is part of the same visit
+            return await call.invoke()
+        sequence._enter(section, self.reporter)
+        try:
+            result = await call.invoke()
+        except BaseException:
+            sequence._leave(section, self.reporter, completed=False)
+            raise
+        sequence._leave(section, self.reporter, completed=True)
+        return result
+
+
+def _revive(token: bytes, graph: Graph, settings: dict[str, Any]) -> SequenceGuard:
+    guard = _by_token.get(token)
+    if guard is None:
+        guard = SequenceGuard(graph, **settings)
+        guard._token = token
+        guard = _by_token.setdefault(token, guard)
+    return guard
+
+
+def _listed(names: Iterable[str], between: str = ", ") -> str:
+    return between.join(map(repr, names))
+
+
+def _names(option: str, given: object) -> tuple[str, ...]:
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not all(isinstance(each, str) and each for each in names):
+        raise TypeError(f'{option} takes names of sections, as in ["read", "act"]; got {given!r}')
+    return tuple(sorted(names)) if isinstance(given, set | frozenset) else names
+
+
+def _graph_of(order: object) -> Graph:
+    if isinstance(order, Mapping):
+        graph = {each: _names(f"order[{each!r}]", order[each]) for each in _names("order", order)}
+        graph |= {each: () for after in graph.values() for each in after if each not in graph}
+    elif isinstance(order, str | set | frozenset) or not isinstance(order, Iterable):
+        raise TypeError(
+            'write SequenceGuard(["read", "act"]), or SequenceGuard({"read": ["act", "read"]}) '
+            f"for branches and loops; got {order!r}"
+        )
+    else:
+        names = _names("order", order)
+        graph = {each: names[place + 1 : place + 2] for place, each in enumerate(names)}
+        if len(graph) < len(names):
+            raise ValueError(
+                "a fixed order names each section once; for a loop, give {section: successors}"
+            )
+    if not 0 < len(graph) <= MOST_CODES // 2:
+        raise ValueError(f"a SequenceGuard needs from 1 to {MOST_CODES // 2} sections")
+    return graph
+
+
+def _known(option: str, given: Names | None, graph: Graph) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    names = _names(option, given)
+    if not names or not set(names) <= set(graph):
+        raise ValueError(f"{option} takes some of {_listed(graph)}; got {given!r}")
+    return names
+
+
+def _natural_ends(graph: Graph, starts: tuple[str, ...]) -> tuple[str, ...]:
+    """The sections that nothing follows; in an endless loop, those that lead back to a start."""
+    last = tuple(each for each, after in graph.items() if not after)
+    return last or tuple(each for each, after in graph.items() if set(after) & set(starts))
+
+
+def _check_reachable(graph: Graph, starts: tuple[str, ...]) -> None:
+    reached, queue = set(starts), list(starts)
+    for section in queue:
+        queue += [each for each in graph[section] if each not in reached]
+        reached.update(graph[section])
+    if stranded := [each for each in graph if each not in reached]:
+        raise ValueError(
+            f"nothing leads to {_listed(stranded)}: check the spelling, or name it in start="
+        )
