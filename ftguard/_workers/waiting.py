@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import select
 from collections.abc import Generator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 
@@ -28,13 +28,10 @@ def block_on(steps: Steps[_T]) -> _T:
                 wait = steps.throw(error)  # it may need more waits to clean up
             else:
                 wait = next(steps)
-    except StopIteration as stop:
-        return stop.value  # type: ignore[no-any-return]
-    except RuntimeError as error:
-        stop_iteration = _smuggled(error)
+    except (StopIteration, RuntimeError) as end:
+        return _result(end)  # type: ignore[no-any-return]
     finally:
         steps.close()
-    raise stop_iteration
 
 
 async def complete(steps: Steps[_T], is_async: bool) -> _T:
@@ -52,20 +49,18 @@ async def wait_on(steps: Steps[_T]) -> _T:
                 wait = steps.throw(error)
             else:
                 wait = next(steps)
-    except StopIteration as stop:
-        return stop.value  # type: ignore[no-any-return]
-    except RuntimeError as error:
-        stop_iteration = _smuggled(error)
+    except (StopIteration, RuntimeError) as end:
+        return _result(end)  # type: ignore[no-any-return]
     finally:
         steps.close()
-    raise stop_iteration
 
 
-def _smuggled(error: RuntimeError) -> BaseException:
-    """A called function's StopIteration, which Python converted as it left the generator."""
-    if error.args != ("generator raised StopIteration",) or error.__cause__ is None:
-        raise error
-    return error.__cause__
+def _result(end: StopIteration | RuntimeError) -> Any:
+    if isinstance(end, StopIteration):
+        return end.value
+    # Python converts a called function's own StopIteration as it leaves the generator.
+    converted = end.args == ("generator raised StopIteration",)
+    raise end.__cause__ if converted and end.__cause__ else end
 
 
 async def _ready(seconds: float, fd: int | None, writing: bool) -> None:

@@ -6,10 +6,7 @@ asynchronous exception. A task that is waiting is cancelled.
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
-import inspect
-import logging
 import math
 import os
 import signal
@@ -38,15 +35,6 @@ _MOST_PUT_OFF = 30
 _NEAREST_CALLERS = 8
 
 _ASYNCIO = f"{STDLIB}asyncio{os.sep}"
-# An exception here can leak a lock or skip a cleanup, so we try for a better moment.
-_DELICATE = (
-    PACKAGE,
-    _ASYNCIO,
-    contextlib.__file__,
-    inspect.__file__,
-    logging.__file__,
-    threading.__file__,
-)
 
 _raise_in_thread = ctypes.pythonapi["PyThreadState_SetAsyncExc"]
 _INTERRUPT = ctypes.py_object(Interrupt)
@@ -267,15 +255,17 @@ class Watch:
         return overdue
 
     def _good_moment(self, frame: FrameType | None) -> bool:
-        if frame is not None and (file := frame.f_code.co_filename).startswith(_DELICATE):
+        if frame is None:
+            return True
+        file = frame.f_code.co_filename
+        # An exception here can leak a lock, skip a cleanup or be lost, so try for a better moment.
+        if not is_users(file) or frame.f_code.co_name == "__del__":
             self._seen = [*self._seen[-2:], (frame, frame.f_lasti)]
             blocked = self._seen.count(self._seen[-1]) == 3
             self._put_off += 1
             if _forbidden(file) or not (blocked or self._put_off > _MOST_PUT_OFF):
                 return False
         self._put_off, self._seen = 0, []
-        if frame is None:
-            return True
         callers = islice(_outwards(frame.f_back), _NEAREST_CALLERS)
         users = [caller for caller in callers if is_users(caller.f_code.co_filename)]
         return not self._tripwire.lay_if_needed([frame, *users])

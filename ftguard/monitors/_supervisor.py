@@ -107,9 +107,9 @@ class _Supervisor(Guard):
                 await call.sleep(wait)
         self._report("gave_up", attempt, history[-1])
         gave_up = GaveUp(
-            f"failed again ({type(history[-1]).__name__}) after {self.max_restarts} restarts "
-            f"within {self.within:g} s; see .history for the failures, and give on_give_up= a "
-            "function to enter a safe state instead",
+            f"failed with {type(history[-1]).__name__} and has no restart left "
+            f"(max_restarts={self.max_restarts} within {self.within:g} s); see .history for the "
+            "failures, and give on_give_up= a function to enter a safe state instead",
             guard=self.name,
             history=list(history),
         )

@@ -94,7 +94,7 @@ def test_it_restarts_after_an_exception_a_crash_and_a_kill(lives, clock):
 
 def test_it_gives_up_with_the_history(lives):
     job = supervised(max_restarts=1, heartbeat=0.5)(lives(targets.hang, targets.kill_self))
-    with pytest.raises(GaveUp, match="after 1 restart") as caught:
+    with pytest.raises(GaveUp, match="WorkerDied and has no restart left") as caught:
         job()
     hung, died = pickle.loads(pickle.dumps(caught.value)).history
     assert (type(hung), type(died)) == (WatchdogTimeout, WorkerDied)

@@ -21,7 +21,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftguard import WatchdogTimeout, stats, transaction, watchdog
-from ftguard._core.shield import Block, shielded
+from ftguard._core.shield import shielded
 from ftguard.monitors import _alarms, _deadline
 from ftguard.testing import capture_events
 from tests.workers.support import holdings, in_thread, run_script, until
@@ -109,24 +109,18 @@ def test_a_blocked_thread_raises_when_its_call_returns_or_fails():
             in_thread(blocked)
 
 
-def test_a_pending_interrupt_cannot_skip_the_end_of_a_block():
-    class Recorder(Block):
-        def __enter__(self):
-            inside.append(True)
-
-        def _close(self, error):
-            inside.pop()
-
+def test_a_pending_interrupt_cannot_skip_a_rollback():
     def read():
         ours, theirs = socket.socketpair()
         ours.settimeout(0.15)
-        with ours, theirs, watchdog(0.05), Recorder():
+        with ours, theirs, watchdog(0.05), transaction(items):
+            items.append(2)
             ours.recv(1)
 
-    inside = []
+    items = [1]
     with pytest.raises(WatchdogTimeout):
         in_thread(read)
-    assert not inside
+    assert items == [1]
 
 
 def test_except_exception_cannot_swallow_it_and_finally_runs(run):
