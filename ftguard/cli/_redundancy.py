@@ -27,7 +27,7 @@ from ftguard.reports._figures import Document
 from ftguard.reports._reliability_plots import plot_bars, plot_lines, plot_net
 
 _MOST_VERSIONS = 99
-_PER_CALL = "Probability of failure (per call)"
+_BY_VERSIONS = ("Versions (count)", "Probability of failure (per call)")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -116,9 +116,7 @@ def _recovery_block(arguments: argparse.Namespace) -> int:
         arguments,
         document,
         view.print_recovery_block,
-        lambda path: plot_lines(
-            path, "Recovery block", "Versions (count)", _PER_CALL, sizes, lines
-        ),
+        lambda path: plot_lines(path, *_BY_VERSIONS, sizes, {"Recovery block": lines}),
     )
     return int("unreachable" in document)
 
@@ -145,7 +143,7 @@ def _n_version(arguments: argparse.Namespace) -> int:
         arguments,
         document,
         view.print_n_version,
-        lambda path: plot_lines(path, title, "Versions (count)", _PER_CALL, sizes, lines),
+        lambda path: plot_lines(path, *_BY_VERSIONS, sizes, {title: lines}),
     )
     return int(document.get("versions_needed", 0) is None)
 
@@ -192,7 +190,7 @@ def _show_lifetimes(
         ts = [first * math.pow(last / first, s) if wide else last * s for s in shares]
         lines = {name: [system.reliability(t) for t in ts] for name, system in systems.items()}
         labels = (f"Time ({arguments.unit})", "R(t) (probability of no failure)")
-        plot_lines(path, title, *labels, ts, lines, curves=True)
+        plot_lines(path, *labels, ts, {title: lines}, curves=True)
 
     document = {"title": title, "unit": arguments.unit, "times": arguments.time, "systems": rows}
     show(arguments, document, view.print_lifetimes, plot)
@@ -220,7 +218,7 @@ def _table(arguments: argparse.Namespace) -> int:
     def plot(path: str) -> None:
         chances = count_distribution((rate, 1 - rate) for rate in table.rates.values())
         shown = range(max(n for n, tests in enumerate(table.histogram) if tests) + 1)
-        bars = {
+        bars: dict[str, list[float]] = {
             "observed": [table.histogram[n] for n in shown],
             "if independent": [table.tests * chances[n] for n in shown],
         }

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ftguard.reliability._errors import DataError, NoEstimate
-    from ftguard.reliability._estimate import estimate
+    from ftguard.reliability._estimate import Estimate, MeasuredCatastrophe, estimate
     from ftguard.reliability._execution_times import measure_times
     from ftguard.reliability._failure_table import (
         FailureHistogram,
@@ -62,7 +62,7 @@ else:
     # Each name loads on first use, so that only those who need numpy or scipy must have them.
     _HOMES = {
         "_errors": ("DataError", "NoEstimate"),
-        "_estimate": ("estimate",),
+        "_estimate": ("Estimate", "MeasuredCatastrophe", "estimate"),
         "_execution_times": ("measure_times",),
         "_failure_table": ("FailureHistogram", "FailureTable", "IndependenceTest", "VoteFailure"),
         "_failures": ("FailureCounts", "FailureTimes", "RemovalHistory", "Trend", "laplace_trend"),
@@ -125,6 +125,7 @@ __all__ = [
     "Coverage",
     "DataError",
     "DetailedAnalysis",
+    "Estimate",
     "FailureCounts",
     "FailureHistogram",
     "FailureTable",
@@ -132,6 +133,7 @@ __all__ = [
     "Fit",
     "IndependenceTest",
     "Lifetime",
+    "MeasuredCatastrophe",
     "NVersionFailure",
     "NetResult",
     "NoEstimate",

@@ -32,6 +32,7 @@ _NAMES = {
     "run_times": "runtime runtimes runningtime operatingtime run running operating",
 }
 ROLES = {role: names.split() for role, names in _NAMES.items()}
+EVENT_NAMES = ("found", "detected", "reported", "opened", "created")  # head dates, or counts
 KNOWN_NAMES = {name for names in ROLES.values() for name in names}
 
 
@@ -39,6 +40,7 @@ def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
     found = {}
     for role, names in ROLES.items():
         matches = [column for column in table.columns if column.key in names]
+        matches = [column for column in matches if set(table.cells(column)) != {""}]
         if not matches:
             continue
         if chosen in matches:

@@ -13,6 +13,7 @@ from ftguard.reliability._files import cells
 from ftguard.reliability._files.table import Column, Table
 
 Moment = float | str | date
+FIRST_SERIAL_DATE = 20_000  # 1954, in a spreadsheet's days since 1899
 _DAY = timedelta(days=1)
 _LONGEST_SPAN = 100 * 365 * _DAY
 
@@ -46,7 +47,9 @@ class Calendar:
                 moments.index(odd),
             )
         self._given_start = start is not None
-        midnight = datetime.combine(first.date(), time(), self._zone)
+        # The same instants give the same times, whichever zone they are written in.
+        day = first.astimezone(UTC) if self._zone and not self._whole_days else first
+        midnight = datetime.combine(day.date(), time(), day.tzinfo)
         self._start = midnight if start is None else self._option("start", start)
         if self._start > first:
             raise table.error(f"{first} is before the start, {self._start}", moments.index(first))
@@ -62,7 +65,7 @@ class Calendar:
         for position, value in enumerate(values):
             digits = f"{value:.0f}"
             moment = None
-            if 20_000 <= value <= 80_000:
+            if FIRST_SERIAL_DATE <= value <= 80_000:
                 moment = datetime(1899, 12, 30) + timedelta(seconds=round(value * 86_400, 3))
             elif len(digits) == 8:
                 moment = cells.date(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}", day_first=False)

@@ -9,15 +9,27 @@ from itertools import pairwise
 
 from ftguard.reliability._checks import each, non_negative, positive
 
-LARGEST_TIME, SMALLEST_END, LARGEST_COUNT = 1e100, 1e-100, 10**12
+LARGEST_TIME, LARGEST_COUNT = 1e100, 10**12
 
 
 def _time(option: str, value: object) -> float:
-    if type(value) is float and 0 <= value <= LARGEST_TIME:  # most values of a long file
-        return value
     if (time := non_negative(option, value)) > LARGEST_TIME:
         raise ValueError(f"{option} must be at most {LARGEST_TIME:g}; got {time:g}")
     return time
+
+
+def _in_order(times: Sequence[float]) -> tuple[float, ...]:
+    plain = type(times) in (list, tuple) and set(map(type, times)) == {float}
+    if plain and times[0] >= 0 and sum(times) <= LARGEST_TIME and sorted(times) == list(times):
+        return tuple(times)  # the usual case, checked in bulk
+    checked = each("times", times, _time)
+    for index, (before, time) in enumerate(pairwise(checked), 1):
+        if time < before:
+            raise ValueError(
+                f"time runs backwards: times[{index}] is {time:g}, after {before:g}. "
+                "For gaps between failures, pass itertools.accumulate(gaps)"
+            )
+    return checked
 
 
 def _counts(option: str, values: Sequence[int], size: int) -> tuple[int, ...]:
@@ -49,13 +61,7 @@ class FailureTimes:
     def __init__(
         self, times: Sequence[float], *, end: float | None = None, unit: str | None = None
     ) -> None:
-        checked = each("times", times, _time)
-        for index, (before, time) in enumerate(pairwise(checked), 1):
-            if time < before:
-                raise ValueError(
-                    f"time runs backwards: times[{index}] is {time:g}, after {before:g}. "
-                    "For gaps between failures, pass itertools.accumulate(gaps)"
-                )
+        checked = _in_order(times)
         end = positive("end", _time("end", checked[-1] if end is None else end))
         if end < checked[-1]:
             raise ValueError(f"end is {end:g}, before the last failure at {checked[-1]:g}")

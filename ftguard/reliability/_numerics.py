@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-
-from ftguard.faults._intervals import _at_least
+from itertools import takewhile
 
 # The seven-point Lobatto rule. It samples both ends, so it cannot miss a step near one.
 _NODES = (0.0, *(math.sqrt((5 + sign * 2 * math.sqrt(5 / 3)) / 11) for sign in (-1, 1)), 1.0)
@@ -55,4 +54,12 @@ def binomial_tail(k: int, n: int, p: float) -> float:
         return 1.0
     if k > n or p == 0:
         return 0.0
-    return _at_least(k, n, p) if p * n < k else 1 - _at_least(n - k + 1, n, 1 - p)
+
+    def exactly(events: int) -> float:
+        ways = math.lgamma(n + 1) - math.lgamma(events + 1) - math.lgamma(n - events + 1)
+        return math.exp(ways + events * math.log(p) + (n - events) * math.log1p(-p))
+
+    # Summed away from the mean, the terms only fall, so the first that vanishes is the last.
+    if k > n * p:
+        return math.fsum(takewhile(bool, map(exactly, range(k, n + 1))))
+    return 1 - math.fsum(takewhile(bool, map(exactly, reversed(range(k)))))

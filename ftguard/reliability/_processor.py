@@ -12,7 +12,7 @@ from ftguard._core.options import count, one_of
 from ftguard.reliability._checks import non_negative, positive, probability, reciprocal
 
 SECONDS_A_DAY = 86_400
-_SHARES = ("memory_share", "processor_share", "sequence_share")
+SHARES = ("memory_share", "processor_share", "sequence_share")
 _AT_LEAST_ONE = ("main_memory_bits", "processor_bits", "word_bits", "address_space")
 _COUNTS = (
     "action_instructions",
@@ -55,15 +55,15 @@ class Processor:
             raise TypeError(f"name takes text; got {self.name!r}")
         for check, fields in (
             (non_negative, ("seu_rate", "mbu_rate")),
-            (probability, (*_SHARES, "wait_share")),
+            (probability, (*SHARES, "wait_share")),
             (positive, ("loops_per_second",)),
             (_size, (*_AT_LEAST_ONE, *_COUNTS)),
         ):
             for field in fields:
                 object.__setattr__(self, field, check(field, getattr(self, field)))
-        total = sum(getattr(self, share) for share in _SHARES)
+        total = sum(getattr(self, share) for share in SHARES)
         if not math.isclose(total, 1, abs_tol=1e-6):
-            raise ValueError(f"{', '.join(_SHARES)} must add up to 1; they add up to {total:g}")
+            raise ValueError(f"{', '.join(SHARES)} must add up to 1; they add up to {total:g}")
         critical = self.critical_register_bits + self.critical_flip_flops
         if critical > self.processor_bits:
             raise ValueError(

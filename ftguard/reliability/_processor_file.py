@@ -44,6 +44,8 @@ class _Document:
             content = tomllib.loads(self.text)
         except (ValueError, RecursionError) as error:
             line = re.search(r"line (\d+)", str(error))
+            if line:  # some code pages use the byte of a backslash within a letter
+                self.source.name(self.text.split("\n")[int(line[1]) - 1], int(line[1]))
             raise self.source.error(
                 f"this is not valid TOML: {error}. Write lines like seu_rate = 1.5e-4, with a "
                 "decimal point, and put text in quotes",

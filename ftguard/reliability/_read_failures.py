@@ -9,6 +9,7 @@ from ftguard._core.options import flag, one_of
 from ftguard.reliability._checks import positive
 from ftguard.reliability._errors import DataError, option
 from ftguard.reliability._failure_columns import (
+    EVENT_NAMES,
     KNOWN_NAMES,
     agree,
     amounts,
@@ -18,7 +19,7 @@ from ftguard.reliability._failure_columns import (
     steps,
     whole_counts,
 )
-from ftguard.reliability._failure_dates import Calendar, Moment
+from ftguard.reliability._failure_dates import FIRST_SERIAL_DATE, Calendar, Moment
 from ftguard.reliability._failures import FailureCounts, Failures, FailureTimes, RemovalHistory
 from ftguard.reliability._files.cells import UNITS, Number
 from ftguard.reliability._files.source import FilePath
@@ -89,8 +90,19 @@ class _Layout:
         for role in ("clock", "times", "counts"):
             if role in self.roles and table.mostly_dates(self.roles[role]):
                 self.roles.setdefault("dates", self.roles.pop(role))
+        self._weigh_loose_names()
         self.column = self.chosen or self._main_column()
         self.role = next((r for r, found in self.roles.items() if found == self.column), None)
+
+    def _weigh_loose_names(self) -> None:
+        """A tracker's "fault" is a description, and a weekly report's "found" is a count."""
+        table, roles = self.table, self.roles
+        counts, dates = roles.get("counts"), roles.get("dates")
+        if counts and counts.key != "fc" and len(roles) > 1 and not table.mostly_numbers(counts):
+            del roles["counts"]
+        numeric = dates and dates.key in EVENT_NAMES and table.mostly_numbers(dates)
+        if dates and numeric and max(table.numbers(dates)) < FIRST_SERIAL_DATE:
+            roles.setdefault("counts", roles.pop("dates"))
 
     def _main_column(self) -> Column:
         table, roles, told = self.table, self.roles, self.told
@@ -114,7 +126,7 @@ class _Layout:
                 for column in numeric
                 if table.cells(column) not in (numbering, [*map(str, numbering)])
                 and (column.name or not table.header)
-                and column != roles.get("number")
+                and column not in (roles.get("number"), roles.get("clock"))
             ]
         candidates = (dated if told in (None, "dates") else []) or numeric or table.columns
         if len(candidates) > 1:
@@ -136,7 +148,7 @@ class _Layout:
 
     def read(self, start: Moment | None, day_first: bool | None) -> Failures:
         table, roles = self.table, self.roles
-        if not self.chosen and {"removed", "run_times", "counts"} <= roles.keys():
+        if not self.chosen and {"removed", "run_times"} <= roles.keys():
             return self._removal_history()
         if not self.chosen and {"indicator", "clock"} <= roles.keys():
             return self._with_indicator()
@@ -176,9 +188,14 @@ class _Layout:
         if values[-1] < 0 or (nearly < len(drops) < len(values) - 1):
             return "gaps"
         cause = "never falls" if not drops else "is in order but for a few rows, such as this"
+        if drops and len(drops) == len(values) - 1:
+            cause = "falls throughout"
+        counted = f"; if another column counts failures, {option('kind', 'counts')}"
         raise table.error(
             f"{column} {cause}, so it may hold gaps between failures or cumulative times. "
-            f"Give {option('kind', 'gaps')} or {option('kind', 'times')}",
+            f"Give {option('kind', 'gaps')} or {option('kind', 'times')}"
+            + counted
+            * (len(table.columns) > 1),
             drops[0] if drops else 0,
         )
 
@@ -193,13 +210,13 @@ class _Layout:
                 if roles["gaps"].unit in (None, column.unit):
                     agree(table, roles["gaps"], column, rounded=True)
                 unit = self._unit(column, roles["gaps"])
-            return FailureTimes(times, unit=unit)
+            return FailureTimes([float(time) for time in times], unit=unit)
         if "number" in roles and table.mostly_numbers(number := roles["number"]):
             rising(
                 table, number, table.numbers(number), "the failures are out of order", "Sort them"
             )
         gaps = amounts(table, column, tail=True)
-        times = list(accumulate(map(abs, gaps)))
+        times = list(accumulate(abs(float(gap)) for gap in gaps))
         if gaps[-1] < 0 and len(gaps) == 1:
             raise table.error("there is a failure-free tail, but no failure", 0)
         return FailureTimes(times[:-1] if gaps[-1] < 0 else times, end=times[-1], unit=unit)
@@ -275,6 +292,8 @@ class _Layout:
 
     def _removal_history(self) -> RemovalHistory:
         table, roles = self.table, self.roles
+        if "counts" not in roles:
+            raise table.source.error("a removal history also needs a column named failures")
         runs, failures = amounts(table, roles["run_times"]), whole_counts(table, roles["counts"])
         for position, (run, failed) in enumerate(zip(runs, failures, strict=True)):
             if failed and not run:

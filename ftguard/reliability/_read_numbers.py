@@ -53,7 +53,9 @@ def _separate(cell: Cell) -> list[Cell]:
     if not isinstance(cell, str):
         return [cell]
     found: list[Cell] = []
-    for word in re.split(r",?[ \t]+|[;\n]|,$", cell.strip("[]()")):
+    if not re.fullmatch(r"\([\d.,]+\)", cell):  # which in accounts is a negative number
+        cell = cell.strip("[]()")
+    for word in re.split(r",?[ \t]+|[;\n]|,$", cell):
         whole = any(cells.number(word, mark) is not None for mark in ".,")
         found += [word] if whole else re.split(r"[,\s]", word)
     return [word for word in found if word != ""]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection
 
 from ftguard._core.options import one_of
@@ -32,7 +33,9 @@ def _version_columns(
         filled = [cell for cell in table.cells(column) if cell != ""]
         if column.key in _TEST_NAMES or (table.header and column.name in ("", "#")):
             return False
-        return 2 * sum(map(fits, filled)) >= len(filled)
+        # A version whose passes are spelt in an unknown way must be refused, not left out.
+        results = sum(map(fits, filled))
+        return 2 * results >= len(filled) or (results > 0 and len(set(filled)) <= 4)
 
     if isinstance(chosen, str):
         raise TypeError(f"versions takes a list of column names, as in [{chosen!r}, ...]")
@@ -106,7 +109,7 @@ def read_failure_table(
             cell = table.cells(column)[position]
             raise table.error(
                 f"{shown(cell) if cell != '' else 'the empty cell'} in {column} is no result. "
-                "Write pass or fail, or 0 or 1",
+                "Write pass or fail, or 0 or 1; or choose columns with versions= (--versions)",
                 position,
             )
     result = FailureTable(results)
@@ -145,7 +148,9 @@ def read_execution_times(
         return str(cell).casefold() in _NEVER
 
     def fits(cell: Cell) -> bool:
-        return is_wrong(cell) or any(cells.number(cell, mark) is not None for mark in ".,")
+        return is_wrong(cell) or bool(
+            re.match(r"[-+]?[.,]?\d", str(cell)) and not cells.is_date(cell)
+        )
 
     times = {}
     for name, column in _version_columns(table, versions, fits).items():

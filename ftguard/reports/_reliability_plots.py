@@ -47,38 +47,34 @@ def _drawable(values: Iterable[float | None]) -> list[float]:
     return [math.nan if value is None or math.isinf(value) else value for value in values]
 
 
-def _log_if_wide(set_scale: Any, values: Iterable[float]) -> bool:
-    above_zero = [value for value in values if value > 0]
-    if wide := bool(above_zero) and max(above_zero) > 30 * min(above_zero):
+def _log_if_wide(set_scale: Any, values: Iterable[float]) -> None:
+    drawn = [value for value in values if not math.isnan(value)]
+    if drawn and 0 < 30 * min(drawn) < max(drawn):
         set_scale("log")
-    return wide
 
 
 def plot_lines(
     path: FilePath,
-    title: str,
     x_label: str,
     y_label: str,
     xs: Sequence[float],
-    lines: Mapping[str, Sequence[float | None]],
+    panels: Mapping[str, Mapping[str, Sequence[float]]],
     *,
     curves: bool = False,
 ) -> None:
-    """Marked points on scales that suit them, or smooth `curves`, logarithmic unless from 0."""
-    with _panels(path) as (panel,):
-        for (name, ys), dashes in zip(lines.items(), itertools.cycle(_DASHES)):
-            panel.plot(xs, _drawable(ys), dashes, marker=None if curves else "o", ms=4, label=name)
-        if curves and min(xs) > 0:
-            panel.set_xscale("log")
-        if not curves:
-            values = _drawable(itertools.chain(*lines.values()))
-            if 0 not in values:
-                _log_if_wide(panel.set_yscale, values)
+    """`panels` is {title: {name: values}}, drawn as marked points or as smooth `curves`."""
+    with _panels(path, len(panels)) as axes:
+        for panel, (title, lines) in zip(axes, panels.items(), strict=True):
+            for (name, ys), dashes in zip(lines.items(), itertools.cycle(_DASHES)):
+                marker = None if curves else "o"
+                panel.plot(xs, _drawable(ys), dashes, marker=marker, ms=4, label=name)
+            if not curves:
+                _log_if_wide(panel.set_yscale, _drawable(itertools.chain(*lines.values())))
             if all(isinstance(x, int) for x in xs) and len(xs) <= 25 and max(xs) <= 100:
                 panel.set_xticks(xs)
-            elif min(xs) > 0:
+            else:
                 _log_if_wide(panel.set_xscale, xs)
-        _label(panel, title, x_label, y_label)
+            _label(panel, title, x_label, y_label)
 
 
 def plot_bars(
@@ -95,7 +91,9 @@ def plot_bars(
         for place, (name, heights) in enumerate(bars.items()):
             at = [n + (place + 0.5) * width - 0.4 for n in range(len(names))]
             panel.bar(at, _drawable(heights), width, label=name)
-        panel.set_xticks(range(len(names)), names, parse_math=False)
+        panel.set_xticks(
+            range(len(names)), [name.replace(" ", "\n") for name in names], parse_math=False
+        )
         if any(height > 0 for height in _drawable(itertools.chain(*bars.values()))):
             panel.set_yscale("log")
         _label(panel, title, x_label, y_label)

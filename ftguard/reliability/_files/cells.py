@@ -13,10 +13,12 @@ Number = int | float
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)"
-    return re.compile(rf"[-+]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?")
+    fraction = r",\d+" if point == "," else r"\.\d*"
+    return re.compile(rf"[-+]?(?:{whole}(?:{fraction})?|[{point}]\d+)(?:[eE][-+]?\d+)?")
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_PLAIN_DECIMAL = re.compile(r"-?\d{1,99}\.\d{1,99}")
 _TO_PYTHON = {
     ".": str.maketrans("", "", ", '\u2019"),
     ",": str.maketrans(",", ".", ". '\u2019"),
@@ -38,6 +40,8 @@ def number(cell: Cell, decimal: str) -> Number | None:
         return None if isinstance(cell, datetime) or not math.isfinite(cell) else cell
     if cell.isdecimal() and len(cell) < 300:
         return int(cell)
+    if decimal == "." and _PLAIN_DECIMAL.fullmatch(cell):
+        return float(cell)
     text = plain(cell)
     if len(text) >= 300 or not _NUMBER[decimal].fullmatch(text):
         return None

@@ -122,7 +122,8 @@ def _is_number(text: str) -> bool:
 
 def _one_number_a_line(lines: list[str]) -> bool:
     """Whether the commas could all be decimal or thousands marks in a single column."""
-    start = next((n for n, line in enumerate(lines) if _is_number(line.strip())), len(lines))
+    numbers = (n for n, line in enumerate(lines[:_SAMPLE_LINES]) if _is_number(line.strip()))
+    start = next(numbers, len(lines))
     body = [line.strip() for line in lines[start:]]
     if len(body) < 2 or (start and "," in lines[start - 1]):
         return False

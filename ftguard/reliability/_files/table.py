@@ -18,7 +18,7 @@ from ftguard.reliability._files.source import FilePath, Source
 
 _HEADER_SEARCH_ROWS = 100
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale"}
-_UNIT_WORDS = {*cells.UNITS, "unit", "units", "count", "number", "n", "no", "date", "text", "cpu"}
+_UNIT_WORDS = {*cells.UNITS, "unit", "units", "count", "number", "date", "text", "cpu"}
 _SPOILT_NUMBER = re.compile(r"(approx\.?|about|around|circa|ca\.?|[~<>=])? ?[-+]?\.?\d", re.I)
 
 
@@ -105,6 +105,7 @@ class Table:
         self.source, self.delimiter = sheet.source, sheet.delimiter
         self._unclear_comma = sheet.unclear_comma
         self._decimal, self._value_words = decimal, value_words
+        self._numbers: dict[Column, list[Number]] = {}
         start = self._header_position(sheet.rows, names)
         self.header = None if start is None else sheet.rows[start]
         rows = sheet.rows[0 if start is None else start + 1 :]
@@ -141,19 +142,21 @@ class Table:
             sum(cell != "" for cell in row.cells) for row in sample[len(sample) // 2 :]
         )
         width = max(widths, default=0)
-        scores = {}
+        scores: dict[int, tuple[int, int, int]] = {}
         for position, row in enumerate(sample):
             filled = [cell for cell in row.cells if cell != ""]
             values = [self._is_value(cell) for cell in filled]
             known = sum(cells.key(cell) in names for cell in filled)
+            # "days, count" gives units under a full header, and is the header otherwise.
+            best_known, best_width, _ = max(scores.values(), default=(0, 0, 0))
+            if _is_units(row) and best_width > 1 and (best_known or not known):
+                continue
             if not values[0] and len(filled) == 2 and values[1]:
                 continue  # may be a detail above the table, such as "Exported, 2024-01-31"
             if any(values):
                 if known < 2 or scores:
                     break
             elif not known and all(_SPOILT_NUMBER.match(str(cell)) for cell in filled):
-                continue
-            if scores and _is_units(row) and len(sample[max(scores)].cells) >= len(row.cells) > 1:
                 continue
             scores[position] = (known, min(len(set(filled)), width), position)
         return max(scores, key=scores.__getitem__, default=None)
@@ -209,7 +212,10 @@ class Table:
         return 2 * sum(map(cells.is_date, sample)) >= len(sample) > 0
 
     def numbers(self, column: Column) -> list[Number]:
-        return self.parse_numbers(self.cells(column), range(len(self.rows)), f" in {column}")
+        if column not in self._numbers:
+            texts, positions = self.cells(column), range(len(self.rows))
+            self._numbers[column] = self.parse_numbers(texts, positions, f" in {column}")
+        return self._numbers[column]
 
     def parse_numbers(
         self, texts: Sequence[Cell], positions: Sequence[int], place: str = ""
@@ -225,7 +231,7 @@ class Table:
         return found
 
     def _decimal_mark(self, texts: Sequence[Cell], positions: Sequence[int], place: str) -> str:
-        marked = [n for n, t in enumerate(texts) if isinstance(t, str) and not t.isdecimal()]
+        marked = (n for n, t in enumerate(texts) if isinstance(t, str) and not t.isdecimal())
         unclear = None
         for index in marked:
             if mark := _only_mark(texts[index]):
@@ -297,7 +303,7 @@ def _is_units(row: Row) -> bool:
         bracketed = re.fullmatch(r"[(\[]\D*[)\]]", str(cell))
         return bool(bracketed) or all(word in _UNIT_WORDS for word in found)
 
-    return all(map(is_unit, row.cells)) and any(map(cells.words, row.cells))
+    return all(map(is_unit, row.cells))
 
 
 def _is_comment(row: Row) -> bool:

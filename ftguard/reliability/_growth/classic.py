@@ -7,8 +7,9 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import betaln, gammaln
+from scipy.special.cython_special import psi
 
 from ftguard.reliability._failures import FailureCounts, FailureTimes
 from ftguard.reliability._growth.curves import (
@@ -52,24 +53,24 @@ def no_growth(limit: str) -> Unbounded:
     )
 
 
-def _maximum(objective: Callable[[float], float], grid: Values, limit: str | None) -> float:
-    """The best peak inside `grid`. Its first point is allowed too, unless it stands for `limit`."""
+def _maximum(objective: Callable[[float], float], grid: Values, limit: str) -> float:
+    """The best peak inside `grid`, whose first point stands for `limit`."""
     values = np.array([objective(y) for y in grid.tolist()])
-    padded = np.concatenate([[np.inf if limit else -np.inf], values, [np.inf]])
+    padded = np.concatenate([[np.inf], values, [np.inf]])
     lowest_later = np.minimum.accumulate(values[::-1])[::-1]
     is_peak = (values >= padded[:-2]) & (values >= padded[2:]) & (values - lowest_later > 1e-7)
     best = int(np.argmax(np.where(is_peak, values, -np.inf)))
     if not is_peak.any() or values[0] > values[best]:
-        if limit and values[0] > values[1]:
+        if values[0] > values[1]:
             raise no_growth(limit)
         raise Unbounded("the failures all come at the very start, so their rate has no bound")
-    low, high = grid[max(best - 1, 0)], grid[best + 1]
+    low, high = grid[best - 1], grid[best + 1]
     y = float(minimize_scalar(lambda y: -objective(y), bounds=(low, high), method="bounded").x)
     # Comparing values finds a peak to half the digits; its slope gives the rest.
     before, at, after = objective(y - 1e-4), objective(y), objective(y + 1e-4)
     if (bend := before - 2 * at + after) < 0:
         y += max(-1e-3, min(1e-3, 1e-4 * (before - after) / (2 * bend)))
-    return max(y, float(low))
+    return y
 
 
 class _CurveFit:
@@ -165,8 +166,8 @@ class _CurveFit:
         return self._curve(ratio * self._matching_scale(x := math.exp(y)), x)
 
     def _scale_and_x(self, point: Values) -> tuple[float, float]:
-        """The coordinates are ln(expected failures) and ln(1 + rate x duration)."""
-        x = math.expm1(point[1])
+        """The coordinates are ln(expected failures) and ln(1 + x / knee)."""
+        x = self.shape.knee * math.expm1(point[1])
         return math.exp(point[0]) / float(self.shape.between(0.0, x)), x
 
     def _curve_at(self, point: Values) -> Curve:
@@ -179,7 +180,9 @@ class _CurveFit:
     @cached_property
     def _ellipse(self) -> Ellipse:
         x = math.exp(self.best)
-        point = np.array([math.log(self.scale * self.shape.between(0.0, x)), math.log1p(x)])
+        point = np.array(
+            [math.log(self.scale * self.shape.between(0.0, x)), math.log1p(x / self.shape.knee)]
+        )
         means, slopes = self._means(point), jacobian(self._means, point)
         if self.method == "moments":
             weights = np.column_stack([np.ones_like(means), self.middles])
@@ -209,11 +212,17 @@ class _PoolFit:
         self.data, self.total_time = data, math.fsum(data.times)
         if not self.total_time:
             raise Unbounded("the failures all come at time 0, so their rate has no bound")
-        grid = np.linspace(0, math.log(data.total / LEAST_GROWTH), 24)
-        try:
-            self.best = _maximum(self._profile, grid, None)
-        except Unbounded:
-            raise no_growth(Exponential.limit) from None
+        n, most = data.total, math.log(data.total / LEAST_GROWTH)
+        tested = self.total_time / data.end
+
+        def rise(y: float) -> float:
+            """Has the sign of the likelihood's slope, which changes once at most."""
+            left = math.expm1(y)
+            return tested + left - n / float(psi(n + left + 1) - psi(left + 1))
+
+        if rise(most) >= 0:
+            raise no_growth(Exponential.limit)
+        self.best = brentq(rise, 0, most, xtol=1e-11) if rise(0) > 0 else 0.0
         self.curve = self._scaled(self.best, 1.0)
         self.log_likelihood = self._profile(self.best)
 

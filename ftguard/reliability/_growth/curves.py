@@ -43,6 +43,7 @@ class Shape:
     names = ("a", "b")
     peak = 0.0
     limit = "a constant failure rate"
+    knee = 5.0  # errors in estimates of x are about even below this, and proportional above
 
     def between(self, start: Values, stop: Values) -> Values:
         """G(stop) - G(start), without the loss of digits in that subtraction."""
@@ -93,6 +94,7 @@ class SShaped(Shape):
 
 class Logarithmic(Shape):
     names = ("b0", "b1")
+    knee = 1.0
 
     def between(self, start: Values, stop: Values) -> Values:
         return np.log1p((stop - start) / (1 + start))

@@ -54,10 +54,13 @@ class RemovalFit:
             raise Unbounded(
                 "removal does not slow down, so tau0 has no bound; try shooman-constant"
             )
-        if not found.success or (removal != "constant" and self.point[-1] > 0.99 * most[-1]):
+        at_once = removal == "linear" and self.point[3] * self.stops[0] > 0.99
+        if at_once or (removal != "constant" and self.point[-1] > 0.99 * most[-1]):
             raise Unbounded(
                 "the errors are all removed at the very start, so the rate has no bound"
             )
+        if not found.success:
+            raise Unbounded("the search for the best fit does not settle")
         self.curve = self._curve(self.point)
         means = np.maximum(self._means(self.point), 1e-300)
         terms = xlogy(self.counts, means) - means - gammaln(self.counts + 1)

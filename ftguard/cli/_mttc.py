@@ -1,0 +1,149 @@
+"""`ftguard mttc [PROCESSOR]`"""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+
+from ftguard.cli._data_options import add_output, number, show
+from ftguard.faults._campaign.report import Report
+from ftguard.reliability._estimate import estimate
+from ftguard.reliability._processor import PRESETS, SHARES, Coverage, Processor
+from ftguard.reliability._processor_file import (
+    FIELDS,
+    preset,
+    read_coverage,
+    read_processor,
+    spelt,
+    unknown,
+)
+from ftguard.reports._figures import Document
+from ftguard.reports._processor import days, describe_processor, print_processor, swept_days
+from ftguard.reports._reliability_plots import plot_bars, plot_lines
+
+_MOST_POINTS = 1000
+_UNITS = {
+    "rate": "upsets per bit-day",
+    "share": "share of 1",
+    "bits": "bits",
+    "space": "addresses",
+    "second": "1/seconds",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "processor",
+        nargs="?",
+        default="intelsat-vi",
+        metavar="PROCESSOR",
+        help=f"{', '.join(PRESETS)} or a TOML file (intelsat-vi)",
+    )
+    parser.add_argument(
+        "--campaign", nargs="+", action="extend", default=[], metavar="FILE", help="saved reports"
+    )
+    parser.add_argument("--baseline", metavar="FILE", help="the bare program's saved report")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="FIELD=VALUE", help="change a field"
+    )
+    parser.add_argument(
+        "--sweep", metavar="FIELD=VALUES", help="vary a field over A,B,C or FIRST:LAST:POINTS"
+    )
+    parser.add_argument("--encoding", help="of the TOML file, if it is in a code page")
+    add_output(parser, "mttc")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    processor, coverage = _processor(arguments.processor, arguments.encoding)
+    changes = dict(_assignment("--set", text) for text in arguments.set)
+    processor = _changed(processor, {field: _value(text) for field, text in changes.items()})
+    if len(arguments.campaign) > 1 and not arguments.baseline:
+        raise ValueError("to compare campaigns, give the bare program's as --baseline")
+    paths = [*filter(None, [arguments.baseline]), *arguments.campaign]
+    reports = {path: Report.load(path) for path in paths}
+
+    def described(each: Processor) -> Document:
+        bare = reports.get(arguments.baseline)
+        estimates = {path: estimate(report, each, bare) for path, report in reports.items()}
+        return describe_processor(each, coverage, estimates)
+
+    document = described(processor)
+    if arguments.sweep:
+        field, text = _assignment("--sweep", arguments.sweep)
+        values = _swept(text, whole=isinstance(getattr(processor, field), int))
+        results = [described(_changed(processor, {field: value})) for value in values]
+        document["sweep"] = {"field": field, "values": values, "results": results}
+    show(arguments, document, print_processor, lambda path: _plot(document, path))
+    return 0
+
+
+def _processor(name: str, encoding: str | None) -> tuple[Processor, Coverage | None]:
+    if chosen := preset(name):
+        return chosen, None
+    if not os.path.exists(name):
+        raise ValueError(f"{name!r} is neither a file nor a preset: {', '.join(PRESETS)}")
+    if Path(name).suffix.lower() == ".json":
+        raise ValueError(f"a saved campaign goes after an option: --campaign {name}")
+    return read_processor(name, encoding=encoding), read_coverage(name, encoding=encoding)
+
+
+def _assignment(option: str, text: str) -> tuple[str, str]:
+    field, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{option} takes FIELD=VALUE, as in {option} wait_share=0.5; got {text!r}")
+    numeric = [name for name in FIELDS if name != "name"]
+    if spelt(field) not in numeric:
+        raise ValueError(unknown(field, numeric))
+    return spelt(field), value
+
+
+def _value(text: str) -> float:
+    try:
+        return number(text)
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _swept(text: str, *, whole: bool) -> list[float]:
+    """A range that spans a factor of 100 or more is stepped geometrically."""
+    if ":" not in text:
+        return sorted({_value(part) for part in text.split(",")})
+    parts = [_value(part) for part in text.split(":")]
+    if len(parts) != 3 or parts[2] not in range(2, _MOST_POINTS + 1):
+        raise ValueError(
+            f"a range is FIRST:LAST:POINTS, with 2 to {_MOST_POINTS} points; got {text!r}"
+        )
+    (first, last), steps = sorted(parts[:2]), int(parts[2]) - 1
+    if 0 < 100 * first <= last * (1 + 1e-9):
+        values = [first * (last / first) ** (step / steps) for step in range(steps + 1)]
+    else:
+        values = [first + (last - first) * step / steps for step in range(steps + 1)]
+    return sorted({round(value) if whole else float(f"{value:.12g}") for value in values})
+
+
+def _changed(processor: Processor, changes: dict[str, float]) -> Processor:
+    """The shares of the kinds of upset add up to 1, so those not given make room."""
+    others = {name: getattr(processor, name) for name in SHARES if name not in changes}
+    room, used = 1 - sum(changes.get(name, 0) for name in SHARES), sum(others.values())
+    if len(others) < len(SHARES) and used and 0 <= room <= 1:
+        changes = {name: share / used * room for name, share in others.items()} | changes
+    try:
+        return processor.replace(**changes)
+    except TypeError as error:  # such as half a bit
+        raise ValueError(str(error)) from None
+
+
+def _plot(document: Document, path: str) -> None:
+    name, y_label = document["processor"]["name"], "Mean time to catastrophe (days)"
+    if sweep := document.get("sweep"):
+        x_label = f"{sweep['field']} ({_UNITS.get(sweep['field'].rpartition('_')[2], 'count')})"
+        panels = {f"{name}: {kind}": lines for kind, lines in swept_days(document).items()}
+        plot_lines(path, x_label, y_label, sweep["values"], panels)
+    else:
+        bars = days(document)
+        names = list(next(iter(bars.values())))
+        heights = {kind: list(rows.values()) for kind, rows in bars.items()}
+        plot_bars(
+            path, name, "Campaign" if "campaigns" in document else "Method", y_label, names, heights
+        )
