@@ -136,7 +136,7 @@ class Snapshot(Resource):
             made[id(obj)] = copy
             return copy
 
-        _, roots, states = self._load(make_copy)
+        _, roots, states = self._load(make_copy, made, blanks)
         states = [state for state in states if state[0] in blanks]
         for number, names, values, _ in states:
             blank, shape = blanks[number]
@@ -146,13 +146,21 @@ class Snapshot(Resource):
             shape.content.write(blank, content)
         return roots
 
-    def _load(self, make_node: Any) -> tuple[Loader, list[Any], list[State]]:
+    def _load(self, make_node: Any, *made: dict[Any, Any]) -> tuple[Loader, list[Any], list[State]]:
+        """Load from a copy that is intact both before and after. A new try empties `made`."""
         while True:
-            # Checked after the loader has taken it, so that no upset can fall in between.
             loader = Loader(self._first, make_node, isinstance(self._recorder, FlatRecorder))
             if loader.image() == self._second:
-                return loader, *loader.load_all()
+                try:
+                    loaded = loader.load_all()
+                    if loader.image() == self._second:
+                        return loader, *loaded
+                except Exception:
+                    if loader.image() == self._second:
+                        raise
             self._repair()
+            for each in made:
+                each.clear()
 
     def _repair(self) -> None:
         intact = [each for each in (self._first, self._second) if crc32(each) == self._checksum]

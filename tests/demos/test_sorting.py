@@ -54,7 +54,7 @@ def test_a_guard_gains_a_hundredfold_with_its_own_memory_exposed(guard):
     bare, guarded = (campaign(fn, ARGS, trials=20_000) for fn in (sorting.bubble_sort, guard()))
     assert compare(bare, guarded).gain >= 100
     assert not any(
-        upset.variable.endswith(("._first", "._second"))
+        re.search(r"\._(first|second|file)\b", upset.variable)
         for trial in guarded.failures
         for upset in trial.upsets
         if upset.variable
