@@ -22,6 +22,7 @@ from ftguard._workers import relay
 from ftguard._workers.diagnosis import is_users
 from ftguard._workers.worker import Worker
 from ftguard.errors import WorkerDied
+from ftguard.faults._injection import trampoline
 from ftguard.faults._injection.plan import KILL
 from ftguard.faults._invariants import finished
 
@@ -54,7 +55,7 @@ class Scope(NamedTuple):
 
     def has(self, frame: FrameType) -> bool:
         module, file = str(frame.f_globals.get("__name__")), frame.f_code.co_filename
-        if _within(module, _APPARATUS) or file == "<injected fault>":
+        if _within(module, _APPARATUS) or file == trampoline.FILE:
             return False
         if self.modules is not None:
             return _within(module, self.modules)

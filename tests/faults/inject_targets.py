@@ -35,6 +35,13 @@ add_one = make_adder(1)
 halve = partial(math.ldexp, 0.5)
 
 
+TABLE = [lambda: 1, lambda: 2]
+
+
+def calls_table():
+    return [each() for each in TABLE]
+
+
 def calls_globals(x):
     return add_one(x), halve(x)
 
@@ -52,6 +59,11 @@ def service(x):
 @ftguard.watchdog(60, isolate=True)
 def nested(x):
     return isolated(x)
+
+
+@ftguard.watchdog(60, isolate=True)
+async def isolated_async(x):
+    return x
 
 
 class Replica:

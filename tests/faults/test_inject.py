@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 import types
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -79,6 +80,18 @@ def test_after_makes_the_real_call_first():
         with pytest.raises(KeyError):
             target(fail=True)
     assert (made, fault.calls, fault.fired) == ([1], 2, 1)
+
+
+def test_a_result_that_is_lost_is_let_go():
+    results = weakref.WeakSet()
+
+    def target():
+        results.add(result := threading.Event())
+        return result
+
+    with inject(target, raises=OSError, after=True), pytest.raises(OSError) as caught:
+        target()
+    assert caught.value.__traceback__ and not results
 
 
 @pytest.mark.parametrize(
@@ -162,8 +175,7 @@ def test_delay_is_real_time_and_can_precede_another_effect():
 
 def test_a_watchdog_ends_a_hang():
     with inject(double, hang=True) as fault, pytest.raises(ftguard.WatchdogTimeout):
-        with ftguard.watchdog(0.2):
-            double(1)
+        ftguard.watchdog(0.2)(double)(1)
     assert "hang" in str(fault)
     with inject(double, returns=0):
         assert double(1) == 0  # the interrupt has not left this thread spared
@@ -286,7 +298,8 @@ def test_async_generators_and_generator_coroutines():
             await run.aclose()
             assert closed
             assert [item async for item in ticks()] == [7]
-            assert await anext(run := ticks()) == "0"
+            run = ticks()
+            assert await anext(run) == "0"
             await run.aclose()
         with inject(pause, delay=0) as fault:
             await pause()

@@ -98,6 +98,16 @@ def test_one_element_of_an_array(value):
     assert numpy.array_equal(value, before)
 
 
+@pytest.mark.parametrize("how", ["nan", "bitflip"])
+def test_one_cell_of_a_table(how):
+    import pandas
+
+    frame = pandas.DataFrame({"name": ["a", "b"], "x": [1.0, 2.0]}, index=[5, 7])
+    for value in (frame, frame["x"]):
+        assert (corrupted(value, how) != value).to_numpy().sum() == 1
+    assert list(frame["x"]) == [1, 2]
+
+
 def test_a_cycle():
     value = [1.0]
     value.append(value)
@@ -143,7 +153,6 @@ def test_a_corruption_that_does_not_apply_is_an_error(value, options, message):
 def test_that_error_is_neither_masked_nor_lost():
     guarded = ftguard.recovery_block(alternates=[lambda value: value])(identity)
     fault = inject(guarded, corrupt="nan")
-    with pytest.raises(TypeError, match="cannot be applied"), fault:
-        with pytest.raises(TypeError, match="cannot be applied"):
-            guarded("text")
+    with pytest.raises(TypeError, match="cannot be applied"), fault, pytest.raises(TypeError):
+        guarded("text")
     assert fault.fired == 0

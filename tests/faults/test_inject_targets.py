@@ -14,6 +14,7 @@ import time
 from unittest import mock
 
 import pytest
+import wrapt
 
 import ftguard
 from ftguard.faults import inject
@@ -198,6 +199,10 @@ class Shape(Replica):
     def cached(self):
         return 3
 
+    @wrapt.decorator(lambda wrapped, instance, args, kwargs: wrapped(*args, **kwargs))
+    def proxied(self):
+        return 5
+
     def __call__(self):
         return 4
 
@@ -208,7 +213,7 @@ class Square(Shape):
 
 @pytest.mark.parametrize(
     "use",
-    ["read()", "make()", "zero()", "size", "area", "cached()", "__call__()"],
+    ["read()", "make()", "zero()", "size", "area", "cached()", "proxied()", "__call__()"],
 )
 def test_kinds_of_attribute(use):
     with inject(f"{__name__}.Shape.{use.strip('()')}", corrupt=lambda value: [value]):

@@ -1,5 +1,6 @@
 """Faults go along into worker processes, and their counts hold across all of them."""
 
+import asyncio
 import math
 import os
 import signal
@@ -67,6 +68,11 @@ def test_another_signal_and_a_hang():
         run_isolated(double, [1], timeout=0.05)
 
 
+def test_an_async_function():
+    with inject(targets.isolated_async, returns=0):
+        assert asyncio.run(targets.isolated_async(1)) == 0
+
+
 def test_a_worker_of_a_worker():
     with inject(isolated, returns=0) as fault:
         assert targets.nested(1) == 0
@@ -88,6 +94,11 @@ def test_targets_that_only_a_global_names():
     with inject(targets.add_one, returns=0), inject(targets.halve, returns=-1):
         assert run_isolated(targets.calls_globals, [1]) == (0, -1)
         assert run_isolated(targets.halve, [1]) == -1
+
+
+def test_a_lambda_that_nothing_names():
+    with inject(targets.TABLE[1], returns=0), inject(targets.TABLE[1], delay=0):
+        assert run_isolated(targets.calls_table) == [1, 0]
 
 
 @pytest.mark.parametrize("by_name", [True, False])

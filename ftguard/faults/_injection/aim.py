@@ -159,6 +159,8 @@ def _aim_at_object(target: Any) -> Aim:
         return _aim_at_object(target.__wrapped__)  # a journal's transaction
     if kind is FunctionType:
         return Aim(target, Trampoline)
+    if any(base.__name__ == "BoundFunctionWrapper" for base in kind.__mro__):
+        return _aim_at_object(target.__wrapped__)  # wrapt makes a new one at each look-up
     if kind in _C_METHODS:
         return Aim((target.__objclass__, target.__name__), Attribute, name_of(target))
     if inspect.isfunction(call := inspect.getattr_static(kind, "__call__", None)):

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import math
 import random
+import sys
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -57,11 +58,19 @@ def _parts(value: Any) -> list[tuple[Any, Any]]:
         return list(value.items())
     if isinstance(value, list | tuple | deque):
         return list(enumerate(value))
+    if _is_table(value):
+        columns = [value] if value.ndim == 1 else [column for _, column in value.items()]
+        return list(enumerate(column.to_numpy() for column in columns))
     shape = shape_of(type(value))
-    if shape is None or shape.opaque or type(value).__module__.startswith("pandas"):
+    if shape is None or shape.opaque:
         return []
     names, values = shape.read_attributes(value)
     return list(zip(map(_Attribute, names), values, strict=True))
+
+
+def _is_table(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
 def _replaced(value: Any, path: Path, spoil: Callable[[Any], Any]) -> Any:
@@ -79,9 +88,12 @@ def _replaced(value: Any, path: Path, spoil: Callable[[Any], Any]) -> Any:
         if twin is value:
             raise ValueError(f"a {type(value).__qualname__} cannot be copied")
         shape.write_attributes(twin, [each.name for each in parts], list(parts.values()))
+    elif _is_table(value) and value.ndim == 2:
+        twin = value.copy()
+        twin.isetitem(key, parts[key])
     else:
         twin = copy.copy(value)
-        twin[key] = parts[key]
+        twin[slice(None) if _is_table(value) else key] = parts[key]
     return twin
 
 
@@ -108,7 +120,7 @@ def _flipped(part: Any, bit: int | None, dice: random.Random) -> Any:
         try:
             return bits.flip(part, [chosen])
         except ValueError:
-            if bit is not None or not isinstance(part, str) or type(part) is not str:
+            if bit is not None or type(part) is not str:
                 raise  # otherwise another bit gives a character
 
 

@@ -27,6 +27,8 @@ from ftguard.faults._injection.tally import CALLS, FIRED, Tally
 if TYPE_CHECKING:
     from ftguard.faults._injection.aim import Aim
 
+__tracebackhide__ = True
+
 _T = TypeVar("_T")
 
 # A wait is cut into pieces, so that it can be interrupted, and ends soon after its fault does.
@@ -44,7 +46,7 @@ _BYSTANDERS = (
     "xdist.",
 )
 _CALL_FOR_THE_USER = ("_pytest.python_api", "_pytest.raises", "_pytest.recwarn", "asyncio.events")
-_WORKER_CALL = "ftguard._workers.child", "_run"
+_WORKER_CALLS = ("ftguard._workers.child", "_run"), ("ftguard._workers.child", "_awaited")
 
 
 class _Thread(threading.local):
@@ -157,7 +159,7 @@ def _due(token: str, args: Args, depth: int) -> list[Shot]:
     caller = None
     while frame is not None:
         module, code = str(frame.f_globals.get("__name__")), frame.f_code
-        if module in _CALL_FOR_THE_USER or (module, code.co_name) == _WORKER_CALL:
+        if module in _CALL_FOR_THE_USER or (module, code.co_name) in _WORKER_CALLS:
             break
         if module.startswith(_BYSTANDERS):
             return []
@@ -187,6 +189,8 @@ async def strike(shots: list[Shot], target: Function, args: Args, kwargs: Kwargs
     effect, result = shot.effect, UNSET
     if effect.after:
         result = await strike(rest, target, args, kwargs, kind)
+        if effect.raises is not None:
+            result = UNSET  # or the traceback would keep it open, if it is a cursor or a file
     if effect.corrupt is None or effect.delay is not None:
         spared(shot.count)
     if effect.delay is not None:

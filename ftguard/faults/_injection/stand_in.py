@@ -228,10 +228,11 @@ def _change(holder: Any, swaps: _Swaps) -> int:
         return 1
     changed = _change(_attributes(holder), swaps)
     for name in _fields(kind):
-        if (value := getattr(holder, name, None)) in swaps:
-            setter: Any = kind.__setattr__ if kind.__name__ == "Guarded" else object.__setattr__
-            setter(holder, name, swaps.new(value))
-            changed += 1
+        access: Any = kind if kind.__name__ == "Guarded" else object
+        with suppress(AttributeError):  # an empty slot
+            if (value := access.__getattribute__(holder, name)) in swaps:
+                access.__setattr__(holder, name, swaps.new(value))
+                changed += 1
     return changed
 
 

@@ -14,6 +14,9 @@ from typing import Any
 from ftguard._core.call import Args, Kwargs
 from ftguard.faults._injection.firing import due, spared, strike, strike_plain
 
+__tracebackhide__ = True
+
+FILE = "<injected fault>"
 _KINDS = {
     inspect.CO_COROUTINE: "coroutine",
     inspect.CO_GENERATOR: "generator",
@@ -45,6 +48,11 @@ _BODIES = {
 
 def kind_of(code: CodeType) -> str:
     return next((kind for flag, kind in _KINDS.items() if code.co_flags & flag), "plain")
+
+
+def own_code(function: FunctionType) -> CodeType:
+    code = function.__code__
+    return code.co_consts[-1] if code.co_filename == FILE else code
 
 
 class Trampoline:
@@ -91,7 +99,7 @@ def _code_for(original: CodeType, token: str) -> CodeType:
         module=__name__,
         body=_BODIES[kind].format(enter=call),
     )
-    code = compile(source, "<injected fault>", "exec")
+    code = compile(source, FILE, "exec")
     for _ in range(2):
         code = next(each for each in code.co_consts if isinstance(each, CodeType))
     # Both closures are in the compiler's order, which is by name.

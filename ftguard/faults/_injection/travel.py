@@ -6,12 +6,14 @@ hook; or it is sent a copy, which is hooked already and reports under the parent
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from types import ModuleType
+from importlib import import_module
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -23,7 +25,7 @@ from ftguard.faults._injection.firing import Charge, charges, in_force, spared
 from ftguard.faults._injection.plan import Effect, Schedule
 from ftguard.faults._injection.stand_in import StandIn
 from ftguard.faults._injection.tally import Tally
-from ftguard.faults._injection.trampoline import Trampoline
+from ftguard.faults._injection.trampoline import Trampoline, own_code
 
 
 class _Parcel(NamedTuple):
@@ -117,7 +119,30 @@ def _address(aim: Aim) -> Any:
         return f"{owner}.{method}" if hasattr(aim.instances[0], method) else aim.subject
     if aim.hook is Trampoline and shipping._by_name(aim.subject):
         return aim.subject
-    return _global_name(aim.subject)
+    if (name := _global_name(aim.subject)) or aim.hook is not Trampoline:
+        return name
+    code, module = own_code(aim.subject), aim.subject.__globals__.get("__name__")
+    is_made_on_import = "<locals>" not in code.co_qualname and shipping._importable(module)
+    return _ByCode(module, code) if is_made_on_import else None
+
+
+class _ByCode:
+    """Pickles a function that its module makes but does not name, such as a lambda in a table."""
+
+    def __init__(self, module: str, code: CodeType) -> None:
+        self._place = module, code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _with_code, self._place
+
+
+def _with_code(module: str, code: CodeType) -> FunctionType:
+    (found,) = (
+        function
+        for function in gc.get_referrers(vars(import_module(module)))
+        if type(function) is FunctionType and own_code(function) == code
+    )
+    return found
 
 
 def _global_name(wanted: object) -> str | None:

@@ -1,0 +1,121 @@
+"""`crash_test` and `sweep`, turned on ftguard's own stores."""
+
+import os
+import sqlite3
+from collections import Counter
+
+import pytest
+
+import ftguard
+from ftguard.durable import _admin
+from ftguard.durable.stores._base import Store
+from ftguard.durable.stores._open import StoreChoice
+from ftguard.faults import crash_test, inject, sweep
+from tests.durable.conftest import postgres_admin, postgres_url  # noqa: F401
+from tests.faults import crash_jobs as jobs
+
+DURABLE = ["ftguard.durable", jobs.__name__]
+LONG = [pytest.mark.long, pytest.mark.timeout(1800)]
+
+
+def store_is_sound(folder):
+    with StoreChoice(jobs.store_in(folder)["store"]).open() as store:
+        if isinstance(store, ftguard.durable.SQLiteStore) and not os.path.exists(store._path):
+            return
+        assert list(_admin.problems(store)) == []
+
+
+def nothing_acknowledged_is_lost(folder):
+    store_is_sound(folder)
+    bank, _ = jobs.open_bank(folder)
+    with bank:
+        acknowledged = int([0, *jobs.lines(folder / "acknowledged")][-1])
+        assert bank.state["a"] + bank.state["b"] == 10
+        assert bank.state["b"] - acknowledged in (0, 1)
+
+
+def summed(folder, result, faults=1):
+    assert result == [0, 1, 2]
+    work = Counter(jobs.lines(folder / "work"))
+    # Each item is done once, save one for each fault; a job that had finished starts afresh.
+    assert set(work) == {"0", "1", "2"}
+    assert work.total() <= 3 + faults or jobs.lines(folder / "work")[:3] == ["0", "1", "2"]
+
+
+def charged_once(folder, result, faults=1):
+    assert (result, jobs.lines(folder / "charges")) == ("receipt", ["a"])
+
+
+def banked(folder, result, faults=1):
+    assert result == {"a": 7, "b": 3}
+
+
+SCENARIOS = pytest.mark.parametrize(
+    ("job", "meanwhile", "in_the_end"),
+    [
+        pytest.param(jobs.summing, store_is_sound, summed, id="checkpoints"),
+        pytest.param(jobs.charging, store_is_sound, charged_once, id="idempotent"),
+        pytest.param(jobs.banking, nothing_acknowledged_is_lost, banked, id="journal"),
+    ],
+)
+
+
+@SCENARIOS
+@pytest.mark.parametrize(
+    "how",
+    [
+        # With only the job's lines in scope, the points are those and the store's statements.
+        pytest.param({"sample": 12}, id="statements"),
+        pytest.param({"sample": None, "modules": DURABLE}, id="every-line", marks=LONG),
+        pytest.param({"sample": None, "kills": 3}, id="recovery-too", marks=LONG),
+    ],
+)
+def test_killed(job, meanwhile, in_the_end, how, setup=None):
+    def finally_right(folder, result):
+        in_the_end(folder, result, how.get("kills", 1))
+
+    report = crash_test(job, setup=setup, after_kill=meanwhile, after_rerun=finally_right, **how)
+    print(report)
+    assert report.runs == (how["sample"] or report.points) >= 12
+
+
+@SCENARIOS
+@pytest.mark.postgres
+@pytest.mark.long
+def test_killed_on_postgres(job, meanwhile, in_the_end, postgres_url):  # noqa: F811
+    how = {"sample": 60, "modules": ["ftguard.durable.stores", jobs.__name__]}
+    test_killed(job, meanwhile, in_the_end, how, lambda to: (to / "url").write_text(postgres_url))
+
+
+@SCENARIOS
+@pytest.mark.parametrize(
+    ("after", "mode"),
+    [
+        (False, "from_then_on"),
+        pytest.param(True, "once", marks=pytest.mark.long),
+        pytest.param(False, "once", marks=pytest.mark.long),
+        pytest.param(True, "from_then_on", marks=pytest.mark.long),
+    ],
+)
+def test_each_statement_fails(job, meanwhile, in_the_end, after, mode):
+    def check(folder):
+        meanwhile(folder)
+        in_the_end(folder, job(folder))
+
+    error = sqlite3.OperationalError("disk I/O error")
+    report = sweep(
+        job,
+        Store._execute,
+        raises=error,
+        after=after,
+        mode=mode,
+        allow=ftguard.StoreError,
+        check=check,
+    )
+    print(report)
+    assert report.runs >= 15
+
+
+def test_these_checks_notice_a_journal_that_loses_its_log():
+    with inject(Store._append, returns=True), pytest.raises(ValueError, match="after_kill raised"):
+        crash_test(jobs.banking, after_kill=nothing_acknowledged_is_lost)
