@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -62,27 +63,29 @@ def _least_ratio(top: Measured, bottom: Measured) -> float:
     return spare / divisor if divisor else math.inf
 
 
+@lru_cache(maxsize=1024)
 def _lower_limit(hits: int, trials: int, tail: float) -> float:
     if hits == 0:
         return 0.0
     low, high = 0.0, hits / trials
-    for _ in range(60):
+    while high - low > high * 1e-12:
         middle = (low + high) / 2
-        if _at_least(hits, trials, middle) < tail:
+        if _is_rare(hits, trials, middle, tail):
             low = middle
         else:
             high = middle
     return low
 
 
-def _at_least(hits: int, trials: int, p: float) -> float:
-    """The binomial's upper tail, for `p` below hits / trials, where its terms only fall."""
+def _is_rare(hits: int, trials: int, p: float, tail: float) -> bool:
+    """Is the chance of at least so many hits below `tail`? `p` is below hits / trials, so the
+    binomial's terms only fall."""
     ways = math.lgamma(trials + 1) - math.lgamma(hits + 1) - math.lgamma(trials - hits + 1)
     misses = (trials - hits) * math.log1p(-p) if hits < trials else 0.0
     total = term = math.exp(ways + hits * math.log(p) + misses)
     for count in range(hits, trials):
         term *= (trials - count) / (count + 1) * p / (1 - p)
         total += term
-        if term <= total * 1e-15:
+        if total >= tail or term <= total * 1e-15:
             break
-    return total
+    return total < tail

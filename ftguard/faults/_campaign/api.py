@@ -15,7 +15,8 @@ from ftguard._core import options
 from ftguard._core.guard import name_of
 from ftguard._core.options import Duration
 from ftguard.faults._campaign import scheduling
-from ftguard.faults._campaign.isolation import Host, Job, run_anywhere
+from ftguard.faults._campaign.hosted import Job
+from ftguard.faults._campaign.isolation import Host, run_anywhere
 from ftguard.faults._campaign.ledger import Ledger
 from ftguard.faults._campaign.model import KINDS, CampaignError, Settings, Trial
 from ftguard.faults._campaign.profile import ELSEWHERE, Profile, Span
@@ -90,7 +91,7 @@ def campaign(
             workers = workers or _FOREIGN_WORKERS
             submit = scheduling.on_executor(executor, job)
         seconds = _BATCH_TIME if executor is None else _FOREIGN_BATCH_TIME
-        size = max(1, min(int(seconds / profile.seconds), len(numbers) // 8))
+        size = max(1, min(int(seconds / profile.seconds), len(numbers) // min(4 * workers, 8)))
         batches = scheduling.in_order(submit, numbers, size, ahead=4 * workers)
         for batch, results in stack.enter_context(closing(batches)):
             ledger.record(batch, results)

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 import contextvars
-import gc
-import logging
-import os
 import random
 import sys
 import threading
 import time
-import warnings
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 from ftguard import events, testing
 from ftguard._core.shield import shielded
-from ftguard._workers import relay
 from ftguard.faults._campaign.lasting import Lasting, Namespace, functions_in
 from ftguard.faults._campaign.model import Action, CampaignError, Settings, shorten, shown
 from ftguard.faults._campaign.scope import Scope
@@ -33,10 +28,9 @@ class Run(NamedTuple):
 
 
 class Bench:
-    """Creating one takes over the process, and learns what the call does without faults."""
+    """Creating one learns what the call does without faults."""
 
     def __init__(self, payload: bytes, settings: Settings) -> None:
-        _silence_process()
         self.settings = settings
         self.subject = Subject.unpacked(payload)
         self.scope = Scope(settings.scope, functions_in(self.subject.function))
@@ -45,26 +39,11 @@ class Bench:
         self._arguments = self.subject.copier()
         self._events: list[Action] = []
         self._reseed = False
-        self._listen()
         self._warm_up()
         function, _, _, check, classify = self.subject
         self._lasting = Lasting([function, check, classify], self.ran.values())
         self._threads = threading.active_count()
         self._count_lines()
-        gc.collect()
-        gc.freeze()
-        gc.disable()  # a collection would run finalizers, and so lines, in the middle of a trial
-
-    def settle(self) -> None:
-        """In a new fork, which has its own listeners, and its own first-call effects."""
-        self._listen()
-        self.run()
-        self.tidy()
-
-    def _listen(self) -> None:
-        """Be the only listener: a worker would pass every trial's events on to its parent."""
-        relay.drop_outlets()
-        events.subscribe(self._hear)
 
     def run(self, tracer: Tracer | None = None) -> Run:
         """One run on fresh arguments. Call `tidy` once its answer has been looked at."""
@@ -73,7 +52,7 @@ class Bench:
         if self._reseed:
             random.seed(0)
         context, answer, error = contextvars.copy_context(), None, None
-        with testing.skip_waits(), testing.seeded(0):
+        with testing.skip_waits(), testing.seeded(0), events.subscribe(self._hear):
             try:
                 if tracer is None:
                     answer = context.run(self.subject.answer, args, kwargs)
@@ -86,8 +65,6 @@ class Bench:
 
     def tidy(self, failed: bool = False) -> bool:
         """Make ready for the next run. False if this process is no longer fit for one."""
-        if gc.get_count()[0] > 1000:
-            gc.collect()  # cheap: all that was there before the trials is frozen
         return (
             self._lasting.restore()
             and sys.exception() is None  # a jump can leave a handler, or a `with`, half way
@@ -119,10 +96,12 @@ class Bench:
 
     def _warm_up(self) -> None:
         """Fill caches, finish lazy imports, and see that the call has one right answer."""
-        randomness = random.getstate()
+        randomness, thread_trace = random.getstate(), threading.gettrace()
         threading.settrace(self._notice_thread)
-        self._expected = self.fault_free().answer
-        threading.settrace(None)
+        try:
+            self._expected = self.fault_free().answer
+        finally:
+            threading.settrace(thread_trace)
         self.answer_shown = shown(self._expected)
         self._insist_on(self._expected)
         for _ in range(2):
@@ -206,13 +185,3 @@ def suspend_deadlines() -> None:
 
 def _too_long(frame: FrameType, step: int) -> int:
     raise CampaignError(f"one run executes more than {MOST_LINES:,} lines; use a smaller input")
-
-
-def _silence_process() -> None:
-    """Thousands of runs would print, warn and log thousands of times."""
-    nowhere = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(nowhere, 1)
-    os.dup2(nowhere, 2)
-    os.close(nowhere)
-    warnings.simplefilter("ignore")
-    logging.Logger.isEnabledFor = lambda self, level: False  # type: ignore[method-assign]

@@ -16,7 +16,7 @@ from ftguard.faults._campaign.sites import Sites
 from ftguard.faults._campaign.tracing import Tracer
 from ftguard.faults._campaign.upsets import Moment, jump_targets
 
-_MOST_WORDS = 3_000_000  # to count in all; a longer run is measured at a sample of its lines
+_MOST_WORDS = 2_000_000  # to count in all; a longer run is measured at a sample of its lines
 _LEAST_STRETCHES = 200
 _COST_OF_A_LINE = 30  # in words
 

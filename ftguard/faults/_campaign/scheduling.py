@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager
 from queue import SimpleQueue
 
 from ftguard.errors import FtguardError
-from ftguard.faults._campaign.isolation import Host, Job, run_anywhere
+from ftguard.faults._campaign.hosted import Job
+from ftguard.faults._campaign.isolation import Host, run_anywhere
 from ftguard.faults._campaign.model import Trial
 
 Submit = Callable[[range], Future[list[Trial]]]
@@ -69,6 +70,6 @@ def own_workers(first: Host, count: int) -> Iterator[Submit]:
         threads: Executor = ThreadPoolExecutor(count, thread_name_prefix="ftguard-campaign")
         stack.callback(threads.shutdown, cancel_futures=True)
         for host in hosts:
-            stack.callback(host.kill)  # first, or the threads would be waited for
+            stack.callback(host.stop)  # first, or the threads would be waited for
             idle.put(host)
         yield lambda numbers: threads.submit(run, numbers)

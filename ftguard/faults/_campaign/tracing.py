@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Callable
 from types import FrameType
@@ -46,13 +47,16 @@ class Tracer:
         self.steps: Callable[[], int] = lambda: due - left
 
     def __enter__(self) -> Self:
-        self._previous = sys.gettrace()
+        self._previous, self._collecting = sys.gettrace(), gc.isenabled()
+        gc.disable()  # a collection would run finalizers, and so lines, in the middle of the call
         sys.settrace(self._on_call)
         return self
 
     def __exit__(self, *exc_info: object) -> None:
         self.intact = sys.gettrace() is self._on_call
         sys.settrace(self._previous)
+        if self._collecting:
+            gc.enable()
 
     def exposes(self, frame: FrameType) -> bool:
         return (

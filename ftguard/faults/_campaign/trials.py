@@ -32,7 +32,7 @@ def run_trial(
     for another."""
     settings = bench.settings
     rng = random.Random(f"{settings.seed}/{number}")
-    kind = sites.kind_of(number)
+    kind, fit = sites.kind_of(number), True
     for _ in range(1 if settings.exhaustive else _MOST_DRAWS):
         site = sites.numbered(number) if settings.exhaustive else sites.draw(kind, rng)
         attempt = _Attempt(bench, kind, site, rng, on_upset)
@@ -43,12 +43,10 @@ def run_trial(
         undo_all(attempt.undos)
         failed = run.error is not None
         del run, attempt.tracer  # the last links of their cycles
-        fit = bench.tidy(failed)
+        fit &= bench.tidy(failed)
         if trial is not None:
-            return trial, fit
-        if not fit:  # no upset was applied, so the process is as any fault-free run leaves it
-            bench.tidy()
-    return None, True
+            break
+    return trial, fit
 
 
 def labelled(bench: Bench, trial: Trial, answer: Any) -> Trial:
@@ -93,8 +91,9 @@ class _Attempt:
             outcome, ending = "recovered" if events else "masked", "gave the right answer"
         else:
             outcome, ending = "silent", f"gave {shown(run.answer)}"
+        answer = run.answer if run.error is None else run.error
         trial = Trial(number, self._kind, outcome, tuple(self.upsets), events, ending)
-        return labelled(self._bench, trial, None if self._hung else run.error or run.answer)
+        return labelled(self._bench, trial, None if self._hung else answer)
 
     def _visit(self, frame: FrameType, step: int) -> int:
         if step >= self._budget and self.upsets:

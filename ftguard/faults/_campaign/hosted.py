@@ -1,0 +1,230 @@
+"""What runs in a host and in its forks.
+
+A host warms the call up, and runs no trial itself. Trials run in a fork of it, which is replaced
+in milliseconds whenever it dies or is spoilt.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+import mmap
+import os
+import signal
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from ftguard._workers import relay
+from ftguard._workers.worker import Worker
+from ftguard.errors import WatchdogTimeout, WorkerDied
+from ftguard.faults._campaign.bench import Bench
+from ftguard.faults._campaign.model import CampaignError, Settings, Trial, Upset
+from ftguard.faults._campaign.profile import Profile, profile
+from ftguard.faults._campaign.sites import Sites
+from ftguard.faults._campaign.trials import labelled, run_trial
+
+_SET_UP_TIME = 120.0
+_SLICE = 0.25  # seconds after which a fork hands in what it has
+PATIENCE = 2.0  # seconds that a trial may wait, or be kept waiting, beyond its CPU time
+TRIES = 3
+
+
+class Job(NamedTuple):
+    """All that a process needs to run trials."""
+
+    payload: bytes
+    settings: Settings
+    memory: int
+    timeout: float | None
+    sites: Sites | None = None
+    lines: int | None = None
+
+
+class Primed:
+    """A worker that is sent the job only when it does not have it yet."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.worker = worker
+        self._has: tuple[int | None, Job] | None = None
+
+    def call(self, job: Job, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        self.worker.start()
+        if self._has != (self.worker.pid, job):
+            try:
+                self.worker.call(_load, (job,), timeout=set_up_time(job))
+            except WatchdogTimeout as error:
+                raise CampaignError(
+                    f"the call does not finish even without an upset ({error.limit:g} s for a few "
+                    "runs); use a smaller input, or a larger timeout="
+                ) from error
+            self._has = self.worker.pid, job
+        return self.worker.call(function, args, **options)
+
+
+def set_up_time(job: Job) -> float:
+    return _SET_UP_TIME if job.timeout is None or job.sites else 20 * job.timeout + 5 * PATIENCE
+
+
+class _Here:
+    job: Job
+    bench: Bench | None = None
+    fork: Primed
+    at: mmap.mmap  # shared with forks: the place of the running trial in its batch, plus one
+
+
+def _load(job: Job) -> None:
+    _Here.job = job
+    _silence_process()
+    if _Here.bench is None:
+        _Here.fork = Primed(Worker(memory=job.memory, fork=True))
+        _Here.at = mmap.mmap(-1, 4)
+        try:
+            _Here.bench = Bench(job.payload, job.settings)
+        except (ImportError, AttributeError) as error:
+            raise CampaignError(
+                f"the call cannot be loaded in a worker process ({error}); a fresh interpreter "
+                "must be able to import its module and unpickle its arguments"
+            ) from error
+        gc.collect()
+        gc.freeze()  # so that collections between trials are quick
+    else:  # a new fork has first-call effects of its own
+        _Here.bench.run()
+        _Here.bench.tidy()
+    if job.lines not in (None, _Here.bench.lines):
+        raise CampaignError(
+            f"fault-free runs disagree: they executed {job.lines} lines in one process and "
+            f"{_Here.bench.lines} in another. Every worker needs the same Python and the same "
+            "code, and the call must take the same path each time"
+        )
+
+
+def _silence_process() -> None:
+    """Thousands of runs would print, warn, log and pass on events thousands of times."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    os.dup2(nowhere, 2)
+    os.close(nowhere)
+    warnings.simplefilter("ignore")
+    logging.Logger.isEnabledFor = lambda self, level: False  # type: ignore[method-assign]
+    relay.drop_outlets()
+
+
+def end_fork() -> None:
+    """Reap it, which in a container no other process may do."""
+    if _Here.bench is not None:
+        _Here.fork.worker.close()
+
+
+def _loaded() -> tuple[Bench, Sites, float]:
+    job = _Here.job
+    assert _Here.bench is not None and job.sites is not None and job.timeout is not None
+    return _Here.bench, job.sites, job.timeout
+
+
+def host_profile() -> Profile:
+    assert _Here.bench is not None
+    found = profile(_Here.bench)
+    if not _Here.fork.call(_Here.job, _fork_is_sound):
+        raise CampaignError(
+            "a fault-free run goes differently in the process that runs trials. The call may "
+            f"need more than memory={_Here.job.memory}, or keep state from one run to the next"
+        )
+    _Here.fork.worker.kill()
+    return found
+
+
+def host_trials(numbers: range) -> list[Trial]:
+    """Run them in batches. A batch counts only if its fork is still sound at the end; otherwise
+    the likeliest culprit runs alone, and the trials before it run again."""
+    fork, (_, _, timeout) = _Here.fork, _loaded()
+    trials: list[Trial] = []
+    while numbers:
+        _Here.at[:] = bytes(4)
+        try:
+            limit = _SLICE + 2 * timeout + PATIENCE
+            batch, count, sound = fork.call(_Here.job, _fork_trials, numbers, timeout=limit)
+        except (WorkerDied, WatchdogTimeout):
+            batch, count, sound = None, len(numbers), False
+        if not sound:
+            fork.worker.kill()
+            if batch is None or count > 1:
+                count = int.from_bytes(_Here.at[:]) or count // 2 + 1
+                batch = host_trials(numbers[: count - 1]) + _alone(numbers[count - 1])
+        trials += batch
+        numbers = numbers[count:]
+    return trials
+
+
+def _alone(number: int) -> list[Trial]:
+    """Run a trial in a fork of its own: whatever happens there is its doing."""
+    bench, sites, timeout = _loaded()
+    fork = _Here.fork
+    for _ in range(TRIES):
+        upsets: list[Upset] = []
+        fork.worker.kill()
+        try:
+            limit = 2 * timeout + PATIENCE
+            trials: list[Trial] = fork.call(
+                _Here.job, _fork_trial, number, timeout=limit, on_message=upsets.append
+            )
+            return trials
+        except (WorkerDied, WatchdogTimeout) as error:
+            outcome, ending = _death(error)
+        finally:
+            fork.worker.kill()
+        if upsets:
+            trial = Trial(number, sites.kind_of(number), outcome, tuple(upsets), (), ending)
+            return [labelled(bench, trial, None)]
+    raise CampaignError(f"a run {ending} before any upset; it may need a larger timeout=")
+
+
+def _death(error: WorkerDied | WatchdogTimeout) -> tuple[str, str]:
+    if isinstance(error, WatchdogTimeout) or error.signal == signal.SIGPROF:
+        return "hang", "passed its time limit"
+    if error.signal is None:
+        return "crash", f"ended its process with exit code {error.exitcode}"
+    with suppress(ValueError):
+        return "crash", f"ended its process with {signal.Signals(error.signal).name}"
+    return "crash", f"ended its process with signal {error.signal}"
+
+
+def _fork_trials(numbers: range) -> tuple[list[Trial], int, bool]:
+    """The trials, how many of the numbers they used, and whether this process is still sound."""
+    bench, sites, timeout = _loaded()
+    trials: list[Trial] = []
+    end = time.monotonic() + _SLICE
+    for count, number in enumerate(numbers, 1):
+        _Here.at[:] = count.to_bytes(4)
+        trial, fit = _timed(timeout, partial(run_trial, bench, sites, number))
+        if trial is not None:
+            trials.append(trial)
+        if not fit:
+            return trials, count, False
+        if time.monotonic() > end:
+            break
+    _Here.at[:] = bytes(4)
+    return trials, count, _timed(timeout, bench.is_sound)
+
+
+def _fork_is_sound() -> bool:
+    assert _Here.bench is not None
+    return _Here.bench.is_sound()
+
+
+def _fork_trial(number: int) -> Sequence[Trial]:
+    bench, sites, timeout = _loaded()
+    trial, _ = _timed(timeout, partial(run_trial, bench, sites, number, relay.tell_parent))
+    return [] if trial is None else [trial]
+
+
+def _timed(seconds: float, work: Callable[[], Any]) -> Any:
+    """SIGPROF ends the process after so much CPU time, however busy the machine is."""
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        return work()
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
