@@ -92,11 +92,11 @@ def dbos_steps(path: Path) -> Iterator[Callable[[int], float]]:
         event.remove(Engine, "connect", equal_durability)
 
 
-def timed(call: Callable[[], object], calls: int) -> float:
-    start = time.perf_counter()
+def timed(call: Callable[[], object], calls: int, clock=time.perf_counter) -> float:
+    start = clock()
     for _ in range(calls):
         call()
-    return (time.perf_counter() - start) / calls
+    return (clock() - start) / calls
 
 
 def transactions(folder: Path) -> Iterator[Figure]:
@@ -206,29 +206,38 @@ def stopped_job(store: Store, size: int) -> Callable[[], None]:
     return recover
 
 
-def peak_bytes(call: Callable[[], None]) -> int:
+def memory(call: Callable[[], object]) -> tuple[int, int]:
+    """The bytes that its result holds, and the most that the call used."""
     tracemalloc.start()
     try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
+        _held = call()
+        return tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
 
 
 def recovery(store: Store) -> Iterator[Figure]:
+    # A dict's table grows in steps, so ten times the entries is not ten times the memory.
+    held = [memory(lambda n=n: {i: i * 1000 for i in range(n)})[0] for n in (5_000, 50_000)]
+    data_growth = round(held[1] / held[0], 1)
     for name, prepare in (("journal", stopped_journal), ("checkpoint", stopped_job)):
         small, large = prepare(store, 5_000), prepare(store, 50_000)
-        times = best_times(1, 9, small=small, large=large)
+        # Processor time, over equal amounts of work: waiting for a sync would flatter the ratio.
+        turns = [
+            (timed(small, 10, time.process_time), timed(large, 1, time.process_time))
+            for _ in range(7)
+        ]
+        times = {"small": min(turn[0] for turn in turns), "large": min(turn[1] for turn in turns)}
         yield Figure(
             f"{name} recovery time, 50,000 entries / 5,000",
             times["large"] / times["small"],
             at_most=10,
             detail=microseconds(times),
         )
-        peaks = peak_bytes(small), peak_bytes(large)
+        peaks = memory(small)[1], memory(large)[1]
         yield Figure(
             f"{name} recovery memory, 50,000 entries / 5,000",
             peaks[1] / peaks[0],
-            at_most=10,
+            at_most=data_growth,
             detail=f"small {peaks[0] / 1e6:.3g} MB, large {peaks[1] / 1e6:.3g} MB",
         )

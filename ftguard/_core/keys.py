@@ -11,10 +11,11 @@ import inspect
 import os
 import sys
 import types
-from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, cached_property, partial
 from hashlib import sha256
+from operator import add
 from typing import Any
 
 from ftguard._core.shapes import shape_of
@@ -101,7 +102,7 @@ def _tagged(tag: bytes, body: bytes) -> bytes:
 _SCALARS: dict[type, Callable[[Any], bytes]] = {
     type(None): lambda value: b"n",
     bool: lambda value: b"T" if value else b"F",
-    int: lambda value: b"i%x;" % value,
+    int: b"i%x;".__mod__,
     float: lambda value: b"f%b;" % float.hex(value).encode(),
     complex: lambda value: b"c%b,%b;" % (value.real.hex().encode(), value.imag.hex().encode()),
     str: lambda value: _tagged(b"s", str.encode(value, "utf-8", "surrogatepass")),
@@ -206,11 +207,13 @@ class _Encoder:
     def _compound(self, value: Any, kind: type) -> bytes:
         if kind is list or kind is tuple:
             self._spend(len(value) + 1)
-            return _tagged(b"l" if kind is list else b"t", b"".join(map(self._encode, value)))
+            return _tagged(b"l" if kind is list else b"t", b"".join(self._each(value)))
         if kind is dict:
             self._spend(2 * len(value) + 1)
-            pairs = sorted(zip(self._unordered(value), value.values(), strict=True), key=_first)
-            return _tagged(b"d", b"".join([key + self._encode(item) for key, item in pairs]))
+            names, items = self._unordered(value), list(value.values())
+            order = sorted(range(len(names)), key=names.__getitem__)
+            items = self._each([items[place] for place in order])
+            return _tagged(b"d", b"".join(map(add, map(names.__getitem__, order), items)))
         if kind is set or kind is frozenset:
             self._spend(len(value) + 1)
             return _tagged(b"e" if kind is set else b"z", b"".join(sorted(self._unordered(value))))
@@ -218,9 +221,17 @@ class _Encoder:
             self._spend(_size_hint(value))  # before anything large is copied
         return b"o" + self._encode(self._parts(value, kind))
 
-    def _unordered(self, members: Iterable[object]) -> list[bytes]:
+    def _each(self, values: Collection[Any]) -> list[bytes]:
+        if len(values) > 8 and len(kinds := set(map(type, values))) == 1:
+            kind = kinds.pop()
+            if kind in (str, bytes):
+                self._spend(sum(map(len, values)) >> 8)
+            return list(map(_SCALARS.get(kind, self._encode), values))
+        return list(map(self._encode, values))
+
+    def _unordered(self, members: Collection[object]) -> list[bytes]:
         self._open_sets += 1
-        encoded = list(map(self._encode, members))
+        encoded = self._each(members)
         self._open_sets -= 1
         return encoded
 
@@ -237,6 +248,8 @@ class _Encoder:
             return "partial", value.func, value.args, value.keywords
         if isinstance(value, type) or inspect.isroutine(value):
             return self._definition(value)
+        if kind is defaultdict and not self._strict:
+            return name, _without_defaults(value)
         for base in kind.__mro__:
             if parts := _PARTS.get(f"{_package(base)}.{base.__qualname__}"):
                 if base is kind:
@@ -262,8 +275,10 @@ class _Encoder:
         return "definition", name, None if isinstance(owner, types.ModuleType) else owner
 
 
-def _first(pair: tuple[bytes, object]) -> bytes:
-    return pair[0]
+def _without_defaults(table: defaultdict[Any, Any]) -> dict[Any, Any]:
+    """Merely reading a defaultdict adds entries, which must not count as a change."""
+    items = ((k, _without_defaults(v) if type(v) is defaultdict else v) for k, v in table.items())
+    return {k: v for k, v in items if type(v) not in (int, float, str, list, set, dict) or v}
 
 
 def _size_hint(value: Any) -> int:

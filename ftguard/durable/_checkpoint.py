@@ -137,7 +137,7 @@ def checkpoints(
     """Loop over `items`, saving `state` and the position together between items.
 
     On a later run it restores `state` in place and skips the finished items. `every` is a count
-    of items or a timedelta; by default it saves as often as 2% of the running time pays for.
+    of items or a timedelta; by default it saves as often as 1% of the running time pays for.
     """
     place_of_call("checkpoints")
     if isinstance(items, set | frozenset):

@@ -56,8 +56,9 @@ def idempotent_section(
                 f'{option} applies to recorded results: add a key, as in key="order_id"'
             )
     attempts, verify = options.count("attempts", attempts), options.flag("verify", verify)
+    has_state = not isinstance(state, tuple) or bool(state)
     repeatable = key is None or in_doubt == "rerun"
-    if not repeatable and (verify or attempts not in (1, _ATTEMPTS) or state != ()):
+    if not repeatable and (verify or attempts not in (1, _ATTEMPTS) or has_state):
         raise ValueError(
             "with a key the body runs once, so verify, attempts and state do not apply; "
             'if it is safe to run again, say so with in_doubt="rerun"'

@@ -15,7 +15,7 @@ from ftguard.durable.stores._rows import Damaged, Record
 if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
 
-OVERHEAD_BUDGET = 0.02
+OVERHEAD_BUDGET = 0.01
 
 
 class Job:

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ftguard._core import keys
@@ -25,6 +26,10 @@ class Transaction:
     body: Function
     check: Function | None
     is_async: bool
+
+    @cached_property
+    def detail(self) -> str:
+        return json.dumps({"name": self.name})
 
     def apply(self, state: Any, args: Args, kwargs: Kwargs) -> Any:
         result = self.body(state, *args, **kwargs)

@@ -16,6 +16,7 @@ from collections.abc import (
 )
 from contextvars import ContextVar
 from itertools import count
+from math import inf
 from types import FrameType
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from urllib.parse import quote
@@ -206,18 +207,21 @@ class ItemLoop(Loop):
         self._iterator = iterator  # `break` drops the iterator, and nothing else tells of it
         super().__init__(outer, plan.state, plan.site, plan.name)
         self._plan = plan
-        self._now = clock.clocks[-1].now
+        self.now = clock.clocks[-1].now
         self._marks = InputMarks(plan.items, self.conflict) if plan.check_input else None
         self._next_mark = 0 if self._marks else -1
         self._requested = False
         self._finished_before = False
-        self.to_skip = 0
+        # Before this position and this time, an item needs only to be counted.
+        self.calm_until: float = 0
+        self.calm_time = inf
+        self._to_skip = 0
         if self.record:
             self.restore(self.record)
-            self.to_skip, self._finished_before = self.record.seq, self.record.facts["last"]
+            self._to_skip, self._finished_before = self.record.seq, self.record.facts["last"]
             if self._marks:
                 self._marks.expect(self.record.facts["marks"])
-            if not self.to_skip:
+            if not self._to_skip:
                 self._caught_up()
         self._plan_next_save()
 
@@ -230,14 +234,14 @@ class ItemLoop(Loop):
     def _plan_next_save(self) -> None:
         plan = self._plan
         self._due_position = self.position + plan.every_items if plan.every_items else None
-        self._due_time = self._now() + plan.every_seconds if plan.every_seconds else None
+        self._due_time = self.now() + plan.every_seconds if plan.every_seconds else None
 
-    def skip(self, item: object) -> None:
-        if self._marks and (self.position == self._next_mark or self.to_skip == 1):
+    def _skip(self, item: object) -> None:
+        if self._marks and (self.position == self._next_mark or self._to_skip == 1):
             self._next_mark = self._marks.compare(self.position, item)
         self.position += 1
-        self.to_skip -= 1
-        if not self.to_skip:
+        self._to_skip -= 1
+        if not self._to_skip:
             self._caught_up()
 
     def _caught_up(self) -> None:
@@ -247,13 +251,18 @@ class ItemLoop(Loop):
         self.resume(self.record)
         self._plan_next_save()
 
-    def begin_item(self, item: object) -> None:
+    def begin_item(self, item: object) -> bool:
+        """Whether the body gets this item."""
+        if self._to_skip:
+            self._skip(item)
+            return False
         if self._finished_before:
             if self._marks:
                 raise self.conflict("its input is longer than when the loop finished")
             self._finished_before = False
-        if self.position == self._next_mark and self._marks:
+        if self._marks and self.position == self._next_mark:
             self._marks.note(self.position, item)
+        return True
 
     def end_item(self, item: object) -> Saved | None:
         position = self.position
@@ -265,17 +274,26 @@ class ItemLoop(Loop):
         if self._due_position:
             due = position >= self._due_position
         else:
-            due = self._now() >= (self._due_time or self.job.due)
-        return self._save(item, last=False) if due or self._requested else None
+            due = self.now() >= (self._due_time or self.job.due)
+        saved = self._save(item, last=False) if due or self._requested else None
+        self.calm_until = min(
+            self._next_mark if self._marks else inf, (self._due_position or inf) - 1
+        )
+        self.calm_time = inf if self._due_position else self._due_time or self.job.due
+        return saved
+
+    def admit(self, loop: Loop) -> str:
+        self.calm_until = 0
+        return super().admit(loop)
 
     def finish(self) -> Saved:
-        if self.to_skip:
+        if self._to_skip:
             raise self.conflict("its input is shorter than the items that it had finished")
         self.end()
         return Saved() if self._finished_before else self._save(..., last=True)
 
     def request_save(self) -> Saved:
-        self._requested = True
+        self._requested, self.calm_until = True, 0
         return Saved()
 
     def _save(self, item: object, *, last: bool) -> Saved:
@@ -322,23 +340,27 @@ class Checkpoints(Generic[_T]):
 
     def _items(self, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
         loop = ItemLoop(place_of_call("checkpoints"), self, itself[0])
-        for item in self.items:
-            if loop.to_skip:
-                loop.skip(item)
-            else:
-                loop.begin_item(item)
-                yield item
-                loop.end_item(item)
+        now = loop.now
+        try:
+            for item in self.items:
+                if loop.position < loop.calm_until:  # most items, which must cost next to nothing
+                    yield item
+                    if loop.position < loop.calm_until and now() < loop.calm_time:
+                        loop.position += 1
+                    else:
+                        loop.end_item(item)
+                elif loop.begin_item(item):
+                    yield item
+                    loop.end_item(item)
+        finally:
+            loop.job.reached[loop.part] = loop.position
         loop.finish()
 
     async def _async_items(self, itself: list[weakref.ref[Any]]) -> AsyncIterator[_T]:
         loop = ItemLoop(place_of_call("checkpoints"), self, itself[0])
         items = self.items
         async for item in items if isinstance(items, AsyncIterable) else _asynchronously(items):
-            if loop.to_skip:
-                loop.skip(item)
-            else:
-                loop.begin_item(item)
+            if loop.begin_item(item):
                 yield item
                 if saved := loop.end_item(item):
                     await saved

@@ -20,7 +20,7 @@ from ftguard.errors import StoreError
 # Work that grows with the state is paid for by the transactions since it was last done.
 _LEAST_BETWEEN_SNAPSHOTS = 1000
 _ROW_BYTES = 200
-_DIGEST_WORK_EACH = 8
+_DIGEST_WORK_EACH = 4
 _DIGEST_WORK_AT_FIRST = 2000
 
 
@@ -117,7 +117,7 @@ class Writer:
     def transact(self, transaction: Transaction, args: Args, kwargs: Kwargs) -> Any:
         assert self.claim
         entry_id, position = self._log.entry.id, self.position + 1
-        record = Record.of(entry_id, LOG, position, (args, kwargs, []))
+        record = Record.of(entry_id, LOG, position, (args, kwargs, []), transaction.detail)
         args, kwargs, _ = record.value()  # what a replay will get, and out of the caller's reach
         if transaction.check:
             transaction.check(self.state, *args, **kwargs)
@@ -131,7 +131,8 @@ class Writer:
                 raise run.unrecorded
             if run.recorded:
                 record = Record.of(entry_id, LOG, position, (*record.value()[:2], run.recorded))
-            record = record._replace(detail=self._facts(transaction, result))
+            if (detail := self._facts(transaction, result)) is not record.detail:
+                record = record._replace(detail=detail)
             appending = True
             self.claim.append(record)
             self._tail.append(record)
@@ -149,7 +150,7 @@ class Writer:
         return result
 
     def _facts(self, transaction: Transaction, result: object) -> str:
-        facts: dict[str, str | None] = {"name": transaction.name}
+        facts: dict[str, str | None] = {}
         if result is not None:
             facts["result"] = result_digest(result)
         self._digest_credit += _DIGEST_WORK_EACH
@@ -157,7 +158,7 @@ class Writer:
             facts["state"], work = keys.fingerprint(self.state, self._digest_credit)
             self._digest_credit -= min(work, self._digest_credit)
             self._digest_work = work if facts["state"] else 2 * work
-        return json.dumps(facts)
+        return json.dumps({"name": transaction.name, **facts}) if facts else transaction.detail
 
     def _snapshot_if_due(self) -> None:
         since = self.position - self._snapshot_at

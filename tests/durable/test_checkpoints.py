@@ -15,10 +15,11 @@ from ftguard import (
     StoreError,
     checkpointed,
     checkpoints,
+    restore_checkpoint,
     retry,
     save_checkpoint,
 )
-from ftguard.durable import MemoryStore, _admin, restore_checkpoint
+from ftguard.durable import MemoryStore, _admin
 from ftguard.testing import FakeClock, skip_waits, use_clock
 from tests.durable.support import Boom, addresses, damage, kinds, raised
 
@@ -351,7 +352,7 @@ def test_an_interrupt_is_not_retried(store, events):
 def test_saving_by_time_and_by_budget(every, saves, store, monkeypatch):
     with use_clock(FakeClock()) as clock:
         write = store._write
-        monkeypatch.setattr(store, "_write", lambda *args: (clock.advance(1.01), write(*args))[1])
+        monkeypatch.setattr(store, "_write", lambda *args: (clock.advance(0.505), write(*args))[1])
         trips = Trips(99)
         job = summing(store, lambda n: (clock.advance(1), trips(n)), loop={"every": every})
         raised(Boom, job, 100)

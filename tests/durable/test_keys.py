@@ -76,10 +76,13 @@ def test_different_values_differ_and_equal_ones_agree():
 
 def test_arrays_and_frames_count_by_content():
     import numpy as np
+    import pandas as pd
 
     grid = np.arange(6).reshape(2, 3)
     assert digest(grid) == digest(np.asfortranarray(grid))
     others = [grid, grid.T, grid + 1, grid.astype(float), grid.astype(object), np.int64(1), 1]
+    others += [pd.DataFrame(grid), pd.DataFrame(grid + 1), pd.Series(["a"]), pd.Series(["b"])]
+    assert digest(pd.DataFrame(grid)) == digest(pd.DataFrame(grid.copy()))
     assert len(set(map(digest, others))) == len(others)
 
 
@@ -148,6 +151,11 @@ def test_fingerprints_see_into_objects_but_not_resources():
     assert fingerprint(Plain(threading.Lock())) == fingerprint(Plain(threading.Lock()))
     assert fingerprint(cycle()) == fingerprint(cycle()) != fingerprint([1])
     assert fingerprint(list(range(1000)), limit=10)[0] is None
+    table = collections.defaultdict(lambda: collections.defaultdict(int))
+    empty = fingerprint(table)[0]
+    assert table["a"]["b"] == 0 and fingerprint(table)[0] == empty
+    table["a"]["b"] += 1
+    assert fingerprint(table)[0] != empty
     tangled = Plain(None)
     tangled.value = {tangled}
     assert fingerprint(tangled)[0] is None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import threading
 import weakref
@@ -12,6 +13,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from ftguard._core import clock
 from ftguard._core.resources import Resource
 from ftguard._core.shield import shielded
+from ftguard.durable.stores import _file_locks
 from ftguard.durable.stores._rows import Damaged, Entry, Record
 from ftguard.errors import StoreError
 
@@ -78,10 +80,6 @@ class Store(Resource, ABC):
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
-    def __del__(self) -> None:
-        if getattr(self, "_connection", None) is not None:
-            self._disconnect()
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._location}>"
 
@@ -123,9 +121,15 @@ class Store(Resource, ABC):
     def _execute(self, sql: str, values: Sequence[object] = ()) -> Any:
         return self._connection.execute(sql, values)
 
+    def _adopt(self, connection: Any) -> None:
+        self._closer = weakref.finalize(self, connection.close)
+        self._closer.atexit = False  # `_close_all` does it, and lets a later use reconnect
+        self._connection = connection
+
     def _disconnect(self) -> None:
         connection, self._connection = self._connection, None
         if connection is not None:
+            self._closer.detach()
             connection.close()
 
     # Running statements.
@@ -285,15 +289,27 @@ def _pause() -> None:
         store._mutex.acquire()
         _paused.append(store)
         store._before_fork()
+    _file_locks.mutex.acquire()
 
 
 def _resume(*, in_child: bool = False) -> None:
+    if in_child:
+        _file_locks.disown()
+    _file_locks.mutex.release()
     while _paused:
         store = _paused.pop()
         if in_child:
             store._after_fork_in_child()
         store._mutex.release()
     _fork_gate.release()
+
+
+@atexit.register
+def _close_all() -> None:
+    for store in list(_stores):
+        if store._mutex.acquire(blocking=False):  # a daemon thread may be using it
+            store._disconnect()
+            store._mutex.release()
 
 
 if hasattr(os, "register_at_fork"):

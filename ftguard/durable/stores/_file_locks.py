@@ -31,11 +31,11 @@ else:
 
 # One descriptor for each file, open while this process holds a lock in it.
 _files: dict[str, tuple[int, set[int]]] = {}
-_mutex = threading.RLock()
+mutex = threading.RLock()
 
 
 def hold(path: str, offset: int, mode: int, *, shared: bool = False) -> None:
-    with _mutex:
+    with mutex:
         if path not in _files:
             _files[path] = os.open(path, os.O_RDWR | os.O_CREAT, mode), set()
         descriptor, offsets = _files[path]
@@ -48,7 +48,7 @@ def hold(path: str, offset: int, mode: int, *, shared: bool = False) -> None:
 
 
 def let_go(path: str, offset: int) -> None:
-    with _mutex:
+    with mutex:
         if path in _files and offset in _files[path][1]:
             try:
                 _set(_files[path][0], offset, locked=False)
@@ -58,7 +58,7 @@ def let_go(path: str, offset: int) -> None:
 
 def is_held(path: str, offset: int, mode: int) -> bool:
     """Whether another process holds the lock."""
-    with _mutex:
+    with mutex:
         try:
             hold(path, offset, mode, shared=True)  # or two who ask would see each other
         except OSError as error:
@@ -76,17 +76,7 @@ def _forget(path: str, offset: int) -> None:
         os.close(descriptor)
 
 
-def _disown() -> None:
+def disown() -> None:
     """A child that kept the descriptors would make its dead parent seem alive."""
-    global _mutex
-    _mutex = threading.RLock()
     while _files:
         os.close(_files.popitem()[1][0])
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=lambda: _mutex.acquire(),
-        after_in_parent=lambda: _mutex.release(),
-        after_in_child=_disown,
-    )

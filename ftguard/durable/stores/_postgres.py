@@ -118,7 +118,7 @@ class PostgresStore(Store):
     def _connect(self, psycopg: Any) -> None:
         settings = {**_CLIENT_DEFAULTS, **psycopg.conninfo.conninfo_to_dict(self._url)}
         self._locked = set()
-        self._connection = psycopg.connect(**settings, autocommit=True)
+        self._adopt(psycopg.connect(**settings, autocommit=True))
         try:
             self._execute(f"SET lock_timeout = {max(1, round(self._timeout * 1000))}; {_SESSION}")
             self._atomically(self._prepare)

@@ -46,7 +46,7 @@ class Entry(NamedTuple):
         return entry._replace(checksum=entry._checksum())
 
     def _checksum(self) -> str:
-        return sha256(json.dumps(self[:-1], default=repr).encode()).hexdigest()
+        return sha256(b"%a" % (self[:-1],)).hexdigest()
 
     @property
     def intact(self) -> bool:
@@ -91,12 +91,13 @@ class Record(NamedTuple):
             )
         return cls(entry, part, seq, codec_name, keys.main_name(), detail, payload)
 
-    def sealed(self) -> Record:
+    def sealed(self) -> tuple[Any, ...]:
+        """The row to write."""
         checksum, secret = self._checksum(), _secret()
-        return Record(*self[:7], checksum, _sign(secret, checksum) if secret else "")
+        return (*self[:7], checksum, _sign(secret, checksum) if secret else "")
 
     def _checksum(self) -> str:
-        digest = sha256(json.dumps(self[:6], default=repr).encode())
+        digest = sha256(b"%a" % (self[:6],))
         digest.update(self.payload if isinstance(self.payload, bytes) else b"")
         return digest.hexdigest()
 

@@ -42,8 +42,8 @@ class _SQLite(Store):
         raise NotImplementedError
 
     def _open(self, path: str, timeout: float) -> None:
-        self._connection = sqlite3.connect(
-            path, timeout=timeout, isolation_level=None, check_same_thread=False
+        self._adopt(
+            sqlite3.connect(path, timeout=timeout, isolation_level=None, check_same_thread=False)
         )
         # Damaged text must reach the checksum, so that an earlier record can stand in.
         self._connection.text_factory = lambda text: text.decode(errors="replace")
@@ -83,10 +83,12 @@ class SQLiteStore(_SQLite):
 
     def _connect(self) -> None:
         if self._connection is not None:
-            with suppress(OSError):
+            try:
                 found = os.stat(self._path)
                 if (found.st_dev, found.st_ino) == self._file_id:
                     return
+            except OSError:
+                pass
             self._disconnect()  # the file was deleted or replaced: writes to it would be lost
         try:
             self._create_file()
