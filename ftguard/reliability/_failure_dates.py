@@ -15,7 +15,7 @@ from ftguard.reliability._files.table import Column, Table
 Moment = float | str | date
 FIRST_SERIAL_DATE = 20_000  # 1954, in a spreadsheet's days since 1899
 _DAY = timedelta(days=1)
-_LONGEST_SPAN = 100 * 365 * _DAY
+_YEARS = range(1940, 2150)
 
 
 class Calendar:
@@ -39,13 +39,9 @@ class Calendar:
         self._moments, first = moments, min(moments)
         self._zone = first.tzinfo
         self._whole_days = all(moment.time() == time() for moment in moments)
-        if max(moments) - first > _LONGEST_SPAN:
-            middle = sorted(moments)[len(moments) // 2]
-            odd = max(moments, key=lambda moment: abs(moment - middle))
-            raise table.error(
-                f"{odd.date()} in {column} stretches the data over a century. Check its year",
-                moments.index(odd),
-            )
+        for position, moment in enumerate(moments):
+            if moment.year not in _YEARS:
+                raise table.error(f"{moment.date()} in {column} has an unlikely year", position)
         self._given_start = start is not None
         # The same instants give the same times, whichever zone they are written in.
         day = first.astimezone(UTC) if self._zone and not self._whole_days else first
@@ -89,8 +85,8 @@ class Calendar:
             raise ValueError(
                 f"{name} takes a date, as in {option(name, '2024-01-31')}; got {value!r}"
             )
-        if abs(moment.year - self._moments[0].year) > 200:
-            raise ValueError(f"{name} is {moment.date()}, centuries from the data. Check its year")
+        if moment.year not in _YEARS:
+            raise ValueError(f"{name} is {moment.date()}, which has an unlikely year")
         if moment.tzinfo and not self._zone:
             raise ValueError(f"{name} has a time zone and the file has none; leave it out")
         return moment if moment.tzinfo else moment.replace(tzinfo=self._zone)

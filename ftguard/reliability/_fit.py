@@ -86,7 +86,8 @@ class Fit:
         }
         quantity = quantities.get(name, lambda curve: curve.parameters[name])
         low, high = self._estimate.interval(quantity, confidence)
-        return max(float(low), self.data.total if name == "N" else 0.0), float(high)
+        least = float(self.data.total) if name == "N" else 0.0
+        return max(float(low), least), max(float(high), least)
 
     def testing_needed(
         self,

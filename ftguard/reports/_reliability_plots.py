@@ -85,7 +85,7 @@ def plot_bars(
     names: Sequence[str],
     bars: Mapping[str, Sequence[float]],
 ) -> None:
-    """Groups of bars on a logarithmic scale."""
+    """A group of `bars` for each of `names`."""
     with _panels(path) as (panel,):
         width = 0.8 / len(bars)
         for place, (name, heights) in enumerate(bars.items()):
@@ -94,8 +94,7 @@ def plot_bars(
         panel.set_xticks(
             range(len(names)), [name.replace(" ", "\n") for name in names], parse_math=False
         )
-        if any(height > 0 for height in _drawable(itertools.chain(*bars.values()))):
-            panel.set_yscale("log")
+        _log_if_wide(panel.set_yscale, filter(None, _drawable(itertools.chain(*bars.values()))))
         _label(panel, title, x_label, y_label)
 
 

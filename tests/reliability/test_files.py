@@ -132,6 +132,7 @@ def test_layouts(saved, text, options, expected):
         ("date\n01/02/2024\n03/02/2024", {}, "row 2.*--day-first"),
         ("date\n13/02/2024\n02/13/2024", {}, "row 3.*day first"),
         ("date\n2024-02-30", {}, "row 2.*not a date"),
+        ("date\n0001-01-01 01:00+05:00", {}, "row 2.*year"),
         ("date\n12\n15", {}, "row 2.*--kind times"),
         ("date\n2024-01-01\n0224-01-02\n2024-01-03", {}, "row 3.*year"),
         ("date\n2024-01-01 10:00Z\n2024-01-02 10:00", {}, "row 3.*time zone"),
