@@ -53,7 +53,8 @@ if TYPE_CHECKING:
     from ftguard.redundancy._retry import attempts, retry
     from ftguard.redundancy._voters import at_least, majority, mean, median, plurality, unanimous
 else:
-    # Each name loads on first use, so a program pays only for the guards it has.
+    from ftguard._core.lazy import lazy_names
+
     _HOMES = {
         "_core.guard": ("stats",),
         "_core.registry": ("register_resource", "register_type"),
@@ -115,20 +116,7 @@ else:
         "testing",
     )
 
-    def __getattr__(name):
-        from importlib import import_module
-
-        if name in _PACKAGES:
-            return import_module(f"ftguard.{name}")
-        for home, names in _HOMES.items():
-            if name in names:
-                value = globals()[name] = getattr(import_module(f"ftguard.{home}"), name)
-                return value
-        raise AttributeError(f"module 'ftguard' has no attribute {name!r}")
-
-    def __dir__():
-        return [*__all__, "__version__"]
-
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES, _PACKAGES)
 
 __all__ = [
     "ControlLoop",
