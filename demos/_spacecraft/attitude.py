@@ -6,7 +6,7 @@ import random
 from dataclasses import dataclass
 from functools import partial
 
-from ftguard import ControlLoop, Critical, SequenceError, SequenceGuard, testing, watchdog
+from ftguard import ControlLoop, Critical, SequenceGuard, testing, watchdog
 from ftguard.control import Block
 from ftguard.faults import campaign, random_upsets
 
@@ -99,7 +99,7 @@ class Intelsat(Unprotected):
     def cycle(self):
         try:
             self.sections()
-        except SequenceError:
+        except Exception:
             self.scc.reset()
 
     def sections(self):
@@ -165,7 +165,12 @@ class Flown:
 
 def live_words(design):
     """How much memory the design keeps in use, which is how large a target it is."""
-    report = campaign(design.run, (design(Craft()), 1), check=lambda _: True, trials=1)
+
+    def one_cycle(controller):
+        with testing.use_clock(controller.craft):
+            controller.run(1)
+
+    report = campaign(one_cycle, (design(Craft()),), check=lambda _: True, trials=1)
     return report.exposure["memory"] / report.lines
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from _spacecraft.classes import classify
-from ftguard import ControlLoop, Critical, SequenceError, SequenceGuard, register_resource
+from ftguard import ControlLoop, Critical, SequenceGuard, register_resource
 from ftguard.control import Block
 from ftguard.faults import campaign
 
@@ -75,7 +75,7 @@ class Intelsat:
             try:
                 self.cycle()
                 self.scc.finish()
-            except SequenceError:
+            except Exception:
                 self.scc.reset()
                 self.dropped += 1
 
@@ -96,8 +96,8 @@ class Intelsat:
 class FullMethod:
     """With `max_restarts=0`, an upset that needs a restart counts as not recovered."""
 
-    def __init__(self):
-        self.state = [[Critical(value) for value in values] for values in values_after(0)]
+    def __init__(self, copies=3):
+        self.state = [[Critical(x, copies=copies) for x in values] for values in values_after(0)]
         self.loop = ControlLoop(list(self.blocks()), period=PERIOD, max_restarts=0)
 
     def blocks(self):

@@ -9,7 +9,7 @@ from typing import Any
 
 
 def average(outputs: Sequence[Any]) -> Any:
-    """Item by item, in the shape of the latest. What is no quantity, such as a mode, is the latest."""
+    """Item by item. For what is no quantity, such as a mode, the latest stands."""
     latest = outputs[-1]
     if isinstance(latest, bool):
         return latest

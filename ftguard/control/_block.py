@@ -14,7 +14,7 @@ from ftguard._core.call import Function
 from ftguard._core.guard import check_guardable, is_async, name_of
 from ftguard._core.reporter import Reporter
 from ftguard.control._copies import Copies, replicate
-from ftguard.control._critical import Critical
+from ftguard.control._critical import Critical, own
 from ftguard.control._execution import Execution
 from ftguard.monitors._limits import Limit, checked_limits
 from ftguard.monitors._options import checked_name
@@ -75,16 +75,16 @@ class Block:
         self._priority = priority
         self._reporter = Reporter(checked_name(name) or name_of(compute), "block")
         # An upset in a plain attribute would spoil every later run, so these are voted on too.
-        self._range = Critical(limits[:2], name=self.name)
+        self._range = own(limits[:2], self._reporter)
         tuning = limits[2], margin, max_runs, options.count("attempts", attempts)
-        self._tuned = None if tuning == _USUAL_TUNING else Critical(tuning, name=self.name)
+        self._tuned = None if tuning == _USUAL_TUNING else own(tuning, self._reporter)
         # A slice of several results, since that refuses a dict or a set.
         self._spread: Function = _alone if results == 1 else itemgetter(slice(None))
         self._take: Function = itemgetter(0) if idempotent else list.pop
         self._voices = [each._reporter for each in self._reads]
         self._shared = [each for each in self._reads if each in self._writes]
         # A result that is only for the action is committed to a variable of the block's own.
-        self._targets = self._writes or (Critical(None, name=self.name),)
+        self._targets = self._writes or (own(None, self._reporter),)
         self._recent: deque[list[Copies]] | None = None
         if average is not None:
             self._recent = deque(maxlen=options.count("average", average))

@@ -10,7 +10,7 @@ that hold a single copy, the fewer upsets can slip through.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import repeat, starmap
 from operator import itemgetter
@@ -45,25 +45,37 @@ def read_all(held: Sequence[Copies], voices: Iterable[Reporter]) -> list[Any]:
 
 
 def majority(copies: Copies) -> bytearray | None:
-    return next((each for each in copies if 2 * copies.count(each) > len(copies)), None)
+    return best if 2 * copies.count(best := max(copies, key=copies.count)) > len(copies) else None
 
 
 def repair(copies: Copies, voice: Reporter) -> int:
     """Replace the copies that the majority outvotes, and count them."""
-    good = majority(copies)
-    outvoted = len(copies) - copies.count(good)  # type: ignore[arg-type]
-    if 2 * outvoted >= len(copies):
+    if are_whole([before := copies[:]]):
+        return 0
+    # Nobody could set a block's or a loop's own data afresh, so there each bit has its own vote.
+    vote: Callable[[Copies], Any] = (
+        majority if voice.technique == "critical" or len(copies) != 3 else _by_bits
+    )
+    copies[:] = copies if (good := vote(copies)) is None else _of_each([good] * len(copies))
+    if majority(copies) is None:
         voice.emit("gave_up", copies=len(copies))
         raise CorruptState(
             f"no majority of its {len(copies)} copies agrees, so the value is lost. "
             "Set it afresh; scrub more often, or keep more copies.",
             guard=voice.name,
         )
+    outvoted = len(copies) - before.count(copies[0])
     if outvoted:
-        # `good` is one of the copies, and may itself have been hit since the vote.
-        copies[:] = _of_each([good] * len(copies) if good is majority(copies) else copies)  # type: ignore[arg-type]
         voice.emit("repaired", copies=outvoted)
     return outvoted
+
+
+def _by_bits(copies: Copies) -> bytes | bytearray | None:
+    return majority(copies) or _two_of_three(*map(int.from_bytes, copies)).to_bytes(len(copies[0]))
+
+
+def _two_of_three(a: int, b: int, c: int) -> int:
+    return a & b | a & c | b & c
 
 
 def _voted(copies: Copies, voice: Reporter) -> Any:

@@ -94,20 +94,28 @@ class Critical(Generic[_T]):
             ) from None
 
 
+class _Own(Critical[_T]):
+    def get(self) -> _T:  # not a call of the guard, as `stats` counts them
+        return read(self._copies, self._reporter)  # type: ignore[no-any-return]
+
+
+def own(value: _T, reporter: Reporter) -> Critical[_T]:
+    """A variable that belongs to a guard, which reports its repairs."""
+    variable = _Own(value)
+    variable._reporter = reporter
+    return variable
+
+
 def _stored(value: Any, count: int) -> Copies:
     try:
         copies = list(map(bytearray, [dumps(value)] * count))
         if type(value) not in ATOMS:
             loads(copies[0])  # refused now, while the old value still stands
     except Exception as error:
-        raise unstorable(value, error) from error
+        raise TypeError(
+            f"a Critical holds data that pickle can copy, and this {type(value).__name__} is not "
+            f"({error}). Use numbers, text, containers, arrays, or classes defined at module level."
+        ) from error
     if isinstance(value, Critical):
         raise TypeError("a Critical cannot hold another; give it other.get()")
     return copies
-
-
-def unstorable(value: object, error: Exception) -> TypeError:
-    return TypeError(
-        f"a Critical holds data that pickle can copy, and this {type(value).__name__} is not "
-        f"({error}). Use numbers, text, containers, arrays, or classes defined at module level."
-    )

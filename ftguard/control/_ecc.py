@@ -7,13 +7,13 @@ import re
 import threading
 from collections.abc import Iterator
 from functools import reduce
-from itertools import combinations, repeat
+from itertools import combinations
 from typing import Any, SupportsIndex, overload
 
 from ftguard._core import options
 from ftguard._core.reporter import Reporter
 from ftguard._core.resources import Resource
-from ftguard.control._critical import Critical
+from ftguard.control._critical import own
 from ftguard.errors import CorruptState
 from ftguard.monitors._options import checked_name
 
@@ -41,7 +41,7 @@ _LANES = [slice(lane, None, _WORD) for lane in range(_WORD)]
 
 def _syndromes(words: bytearray) -> int:
     """One byte for each word, all computed at once as a long integer. Zero if all are whole."""
-    lanes = map(bytearray.translate, map(operator.getitem, repeat(words), _LANES), _TABLES)
+    lanes = map(bytearray.translate, map(words.__getitem__, _LANES), _TABLES)
     return reduce(operator.xor, map(int.from_bytes, lanes))
 
 
@@ -85,7 +85,7 @@ class EccBuffer:
         is_size = isinstance(data, int)
         initial = bytes(options.count("the size", data, least=0)) if is_size else _bytes_of(data)
         self._reporter = Reporter(checked_name(name) or "EccBuffer", "ecc")
-        self._size = Critical(len(initial), name=self._reporter.name)
+        self._size = own(len(initial), self._reporter)
         # Each check byte lies beside its data, so a write or a snapshot never sees half a word.
         self._words = _encoded(initial + bytes(-len(initial) % _DATA))
         self._lock = _Lock()
@@ -113,7 +113,7 @@ class EccBuffer:
             stop = start + len(new)
         first, last = start // _DATA, -(-stop // _DATA)
         partial_words = {edge // _DATA for edge in (start, stop) if edge % _DATA}
-        corrected, lost, old = 0, [], {}
+        corrected, lost, old = 0, list[int](), {}
         with self._lock.held:
             for word in sorted(partial_words):
                 old[word], count, missing = self._decoded(word, word + 1)
@@ -127,7 +127,7 @@ class EccBuffer:
     def scrub(self) -> int:
         """Correct every word that can be, and count them. Then raises if any is lost."""
         self._size.scrub()
-        corrected, lost = 0, []
+        corrected, lost = 0, list[int]()
         for first in range(0, len(self._words) // _WORD, _CHUNK):
             with self._lock.held:
                 _, count, missing = self._checked(first, first + _CHUNK)

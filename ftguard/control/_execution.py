@@ -100,7 +100,7 @@ class Execution:
         if self.code != ACT: raise self._off_course(ACT)
         # All in C, so that neither another thread nor an interrupt finds the commit half done.
         self.committed = self.committed or list(map(setattr, self.block._targets, repeat("_copies"), self.agreed if are_whole(self.agreed) else self._result_hit()))
-        self.code ^= ACT ^ DONE if self.committed and (self.block._action is self.block._latest is None or self.confirmed or self._send()) else self._unfinished()
+        self.code = (ACT ^ DONE if self.committed and ((self.block._action is None and self.block._latest is None) or self.confirmed or self._send()) else self._unfinished()) ^ self.code
 
     def _run(self, inputs: list[Any]) -> Result:
         try: return replicate((block := self.block)._spread(result := block._compute(*inputs)), map(len, map(_copies_of, block._targets)))
@@ -112,7 +112,7 @@ class Execution:
     def _reasonable(self, run: Result) -> Result:
         (low, high), *values = read_all([self.block._range._copies, *run], repeat(self.block._reporter))
         # The usual case, plain numbers in a range, needs no more. NaN fails both comparisons.
-        return run if self.block._latest is self.block._check is None and _NUMBERS.issuperset(map(type, (low or 0, high or 0, *values))) and all(map(le, repeat(-inf if low is None else low), values)) and all(map(ge, repeat(inf if high is None else high), values)) else self._judged(run)
+        return run if self.block._latest is None and self.block._check is None and _NUMBERS.issuperset(map(type, (low or 0, high or 0, *values))) and all(map(le, repeat(-inf if low is None else low), values)) and all(map(ge, repeat(inf if high is None else high), values)) else self._judged(run)
     # fmt: on
 
     def result_of(self, run: Result) -> Any:

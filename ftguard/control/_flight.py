@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import repeat
 from math import inf
@@ -20,9 +21,9 @@ from ftguard._core import clock, options
 from ftguard._core.call import Unguardable, is_unfinished, refuse
 from ftguard.control._average import average
 from ftguard.control._copies import read, read_all, replicate
-from ftguard.control._critical import Critical
+from ftguard.control._critical import own
 from ftguard.control._execution import ACT, DONE, Execution, MutedExecution
-from ftguard.errors import CorruptState, GaveUp, WatchdogTimeout
+from ftguard.errors import GaveUp, WatchdogTimeout
 from ftguard.monitors._watchdog import Dog, watchdog
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ class Flight:
     def _next_cycle(self) -> deque[Execution | Chore]:
         loop, self.tick, self.stumbles = self.loop, Execution(self.loop._tick), ()
         loop._reporter.calls += 1
+        read_all(loop._seldom_read, repeat(loop._reporter))
         runs = self._held_runs() if loop.holding else map(Execution, loop._blocks)
         return deque([*map(Chore, loop._before), *runs, *map(Chore, loop._after), self.tick])
 
@@ -181,7 +183,7 @@ class Flight:
         loop._reporter.emit("restart", attempt=len(history), error=error)
         chores: list[Callable[[], object]] = []
         if hold is not None:
-            loop._held_until = Critical(now + hold, name=loop._reporter.name)
+            loop._held_until = own(now + hold, loop._reporter)
             chores += [partial(_send_average, block) for block in loop._blocks if block._recent]
         for block in loop._blocks:
             if block._latest is not None:
@@ -201,10 +203,8 @@ class Flight:
 def _send_average(block: Block) -> Any:
     outputs = []
     for result in block._recent or ():
-        try:  # noqa: SIM105
+        with suppress(Exception):  # one that is lost does not matter: the others will do
             outputs.append(read_all(result, repeat(block._reporter)))
-        except CorruptState:
-            pass  # it was reported, and the others will do
     return block._action(*average(outputs)) if outputs else None  # type: ignore[misc]
 
 

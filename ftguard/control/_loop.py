@@ -10,7 +10,7 @@ from typing import Any
 from ftguard._core import clock, options
 from ftguard._core.reporter import Reporter
 from ftguard.control._block import Block, plain_function
-from ftguard.control._critical import Critical
+from ftguard.control._critical import Critical, own
 from ftguard.control._ecc import EccBuffer
 from ftguard.control._flight import Flight
 from ftguard.control._scrubber import Scrubber, checked_items, scrub_all
@@ -54,13 +54,16 @@ class ControlLoop:
         name = checked_name(name) or "ControlLoop"
 
         self._reporter = Reporter(name, "control_loop")
-        self._count = Critical(0, name=name)
-        self._period = Critical(period, name=name)
-        self._timeout = Critical(timeout, name=name)
-        self._policy = Critical((hold, restarts, options.seconds("within", within)), name=name)
+        self._count = own(0, self._reporter)
+        self._period = own(period, self._reporter)
+        self._timeout = own(timeout, self._reporter)
+        self._policy = own((hold, restarts, options.seconds("within", within)), self._reporter)
         self._blocks = sorted(found, key=lambda block: -block._priority)
         # The count of cycles is computed and committed like any other critical variable.
         self._tick = Block(_successor, reads=self._count, writes=self._count, name=name)
+        # Read only when things go wrong, by which time upsets could have piled up in them.
+        seldom_read = (self._policy, self._timeout, *(block._tuned for block in self._blocks))
+        self._seldom_read = [each._copies for each in seldom_read if each is not None]
         self._on_restart = on_restart
         if on_restart is not None:
             plain_function("on_restart", on_restart, 0, "that a restart has")

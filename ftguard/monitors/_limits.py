@@ -141,13 +141,16 @@ def _is_numeric_array(value: Any) -> bool:
 
 def _leaves(value: Any) -> Iterator[Any]:
     """Numbers, whole arrays of numbers, and whatever else is no container."""
+    if type(value) in (int, float):
+        yield value
+        return
     pending = [value]
     path: dict[int, Any] = {}  # the containers being read, since one may hold itself
     while pending:
         item = pending.pop()
         if item is path:
             path.popitem()
-        elif type(item) in (int, float) or _is_numeric_array(item := _as_array(item)) or (items := _items(item)) is None:
+        elif _is_numeric_array(item := _as_array(item)) or (items := _items(item)) is None:
             yield item
         elif id(item) not in path:
             path[id(item)] = item

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import pickle
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NoReturn, Self, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 from weakref import WeakValueDictionary
+from zlib import crc32
 
 from ftguard._core import options
 from ftguard._core.ambient import positions
@@ -25,6 +28,16 @@ Graph = dict[str, tuple[str, ...]]
 _by_token: WeakValueDictionary[bytes, SequenceGuard] = WeakValueDictionary()
 
 
+class _Tables(NamedTuple):
+    handles: dict[str, object]
+    names: dict[object, str]
+    idle: int
+    inside: dict[object, int]
+    after: dict[object, int]
+    allowed: dict[int, list[object]]  # the sections that may be entered, for each code
+    ends: list[int]
+
+
 class SequenceGuard(Resource):
     """Checks control flow against a fixed order of sections, or {section: allowed successors}.
 
@@ -41,48 +54,54 @@ class SequenceGuard(Resource):
         distance: int = DISTANCE,
         name: str | None = None,
     ) -> None:
-        graph = self._graph = _graph_of(order)
-        self._starts = _known("start", start, graph) or (next(iter(graph)),)
-        self._ends = _known("end", end, graph) or _natural_ends(graph, self._starts)
-        _check_reachable(graph, self._starts)
-        self.distance = options.count("distance", distance, least=2)
+        graph = _graph_of(order)
+        starts = _known("start", start, graph) or (next(iter(graph)),)
+        ends = _known("end", end, graph) or _natural_ends(graph, starts)
+        _check_reachable(graph, starts)
+        distance = options.count("distance", distance, least=2)
         self._reporter = Reporter(checked_name(name) or "SequenceGuard", "sequence_guard")
-        self._idle, *codes = make_codes(2 * len(graph) + 1, self.distance)
-        self._inside = dict(zip(graph, codes[::2], strict=True))
-        self._after = dict(zip(graph, codes[1::2], strict=True))
-        # A section that nothing follows completes a round, so the next round may begin.
-        self._allowed = {self._after[each]: graph[each] or self._starts for each in graph}
-        self._allowed[self._idle] = self._starts
+        # An upset in the tables would fail every later round, so they can be made again.
+        self._plan = pickle.dumps((graph, starts, ends, distance))
+        self._checksum = crc32(self._plan)
+        self._handles = [object() for _ in graph]  # stand for sections, and have no bits to flip
+        self._tables = self._fresh_tables()
         self._token = os.urandom(12)
         _by_token[self._token] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        settings = {"start": self._starts, "end": self._ends or None, "distance": self.distance}
-        return _revive, (self._token, self._graph, {**settings, "name": self._reporter.name})
+        return _revive, (self._token, self._plan, self._reporter.name)
 
     def __repr__(self) -> str:
         return f"<SequenceGuard {self._reporter.name}: {self._describe(self._code())}>"
 
     @property
+    def distance(self) -> int:
+        """The least number of bits in which two of its codes differ."""
+        return pickle.loads(self._plan)[-1]  # type: ignore[no-any-return]
+
+    @property
     def expected(self) -> tuple[str, ...]:
         """The sections that this thread or task may enter now."""
-        return self._allowed.get(self._code(), ())
+        return tuple(map(self._tables.names.__getitem__, self._allowed(self._code())))
 
     def section(self, section: str, /, *, name: str | None = None) -> Section:
         """A `with` block, or a decorator, for one of the declared sections."""
         if not isinstance(section, str):
             raise TypeError(f'name the section, as in @scc.section("read"); got {section!r}')
-        if section not in self._inside:
-            raise ValueError(f"{section!r} is no section of this guard: {_listed(self._graph)}")
-        return Section(self, section, name)
+        handle = self._tables.handles.get(section)
+        if handle is None and self._repaired():
+            handle = self._tables.handles.get(section)
+        if handle is None:
+            known = _listed(self._tables.handles)
+            raise ValueError(f"{section!r} is no section of this guard, which has {known}")
+        return Section(self, handle, name)
 
     def finish(self) -> None:
         """Check that the round has reached an end. Either way, the next one starts afresh."""
         code = self._code()
         self.reset()
-        if code not in map(self._after.get, self._ends):
-            expected = self._allowed.get(code, ())
-            self._fail(self._reporter, code, "finished", "the end", expected)
+        if code not in self._tables.ends and not (self._repaired() and code in self._tables.ends):
+            self._fail(self._reporter, code, "finished", None)
 
     def reset(self) -> None:
         """Abandon this thread's or task's round, unchecked."""
@@ -90,45 +109,73 @@ class SequenceGuard(Resource):
         flow.pop(self, None)
         positions.set(flow)
 
+    def _fresh_tables(self) -> _Tables:
+        graph, starts, ends, distance = pickle.loads(self._plan)
+        handles = dict(zip(graph, self._handles, strict=True))
+        idle, *codes = make_codes(2 * len(graph) + 1, distance)
+        inside = dict(zip(self._handles, codes[::2], strict=True))
+        after = dict(zip(self._handles, codes[1::2], strict=True))
+        # A section that nothing follows completes a round, so the next round may begin.
+        following = {idle: starts, **{after[handles[s]]: graph[s] or starts for s in graph}}
+        allowed = {code: [handles[s] for s in names] for code, names in following.items()}
+        names = {handle: section for section, handle in handles.items()}
+        return _Tables(
+            handles, names, idle, inside, after, allowed, [after[handles[s]] for s in ends]
+        )
+
+    def _repaired(self) -> bool:
+        """Before a check is trusted to have failed: were the tables damaged?"""
+        if crc32(self._plan) != self._checksum or (fresh := self._fresh_tables()) == self._tables:
+            return False
+        self._tables = fresh
+        self._reporter.emit("repaired", what="tables")
+        return True
+
     def _code(self) -> int:
-        return positions.get().get(self, (self._idle,))[0]  # type: ignore[no-any-return]
+        return positions.get().get(self, (self._tables.idle,))[0]  # type: ignore[no-any-return]
 
-    def _enter(self, section: str, reporter: Reporter) -> None:
+    def _allowed(self, code: int) -> Sequence[object]:
+        return self._tables.allowed.get(code, ())
+
+    def _enter(self, section: object, reporter: Reporter) -> None:
         self._reporter.calls += 1
-        code = self._code()
-        if section not in self._allowed.get(code, ()):
-            self._fail(reporter, code, f"entered {section!r}", section, self._allowed.get(code, ()))
-        positions.set({**positions.get(), self: (self._inside[section], code)})
+        if section not in self._allowed(code := self._code()):
+            self._repaired()
+            if section not in self._allowed(code := self._code()):
+                self._fail(reporter, code, "entered", section)
+        positions.set({**positions.get(), self: (self._tables.inside[section], code)})
 
-    def _leave(self, section: str, reporter: Reporter, *, completed: bool) -> None:
-        code, before = positions.get().get(self, (self._idle, None))
-        if code == self._inside[section]:
+    def _leave(self, section: object, reporter: Reporter, *, completed: bool) -> None:
+        code, before = positions.get().get(self, (self._tables.idle, None))
+        if code != self._tables.inside[section]:
+            self._repaired()
+        if code == self._tables.inside[section]:
             # A section that raised has not happened: it may be tried again, but not passed over.
-            positions.set(
-                {**positions.get(), self: (self._after[section] if completed else before, None)}
-            )
+            after = self._tables.after[section] if completed else before
+            positions.set({**positions.get(), self: (after, None)})
         elif completed:
-            self._fail(reporter, code, f"left {section!r}", section, self._allowed.get(code, ()))
+            self._fail(reporter, code, "left", section)
 
     def _describe(self, code: int) -> str | None:
         """Where a code says that the flow is, or None if it is no code."""
-        for words, codes in (("inside", self._inside), ("after", self._after)):
+        tables = self._tables
+        for words, codes in (("inside", tables.inside), ("after", tables.after)):
             for section, known in codes.items():
                 if code == known:
-                    return f"{words} {section!r}"
-        return "at the start" if code == self._idle else None
+                    return f"{words} {tables.names[section]!r}"
+        return "at the start" if code == tables.idle else None
 
-    def _fail(
-        self, reporter: Reporter, code: int, move: str, actual: str, expected: tuple[str, ...]
-    ) -> NoReturn:
-        place = self._describe(code)
+    def _fail(self, reporter: Reporter, code: int, verb: str, section: object) -> NoReturn:
+        names, place = self._tables.names, self._describe(code)
+        actual = names.get(section)
+        move = verb if actual is None else f"{verb} {actual!r}"
+        unfinished = [each for each, known in self._tables.inside.items() if known == code]
+        expected = tuple(names[each] for each in unfinished or self._allowed(code))
         if place is None:
             kind = "upset"
             problem = f"{move}, but the sequence code {code:#x} is invalid: it has been hit"
         else:
-            kind = "jump"
-            expected = expected or tuple(s for s, known in self._inside.items() if known == code)
-            wanted = "the end of " if code not in self._allowed else ""
+            kind, wanted = "jump", "the end of " if unfinished else ""
             problem = f"{move} {place}, where {wanted}{_listed(expected, ' or ')} was expected"
         reporter.emit("sequence_error", fault=kind, expected=", ".join(expected), actual=actual)
         if reporter is not self._reporter:
@@ -149,8 +196,12 @@ class Section(Resource):
 
     __slots__ = ("_guard", "_name", "_section")
 
-    def __init__(self, guard: SequenceGuard, section: str, name: str | None) -> None:
+    def __init__(self, guard: SequenceGuard, section: object, name: str | None) -> None:
         self._guard, self._section, self._name = guard, section, name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        section = self._guard._tables.names[self._section]
+        return partial(SequenceGuard.section, name=self._name), (self._guard, section)
 
     def __enter__(self) -> Self:
         self._guard._enter(self._section, self._guard._reporter)
@@ -166,24 +217,20 @@ class Section(Resource):
         self.__exit__(kind, error, trace)
 
     def __call__(self, fn: _F, /) -> _F:
-        settings = {"sequence": self._guard, "section": self._section, "name": self._name}
-        return wrap(_SectionGuard, settings, fn)  # type: ignore[no-any-return]
+        return wrap(_SectionGuard, {"section": self}, fn)  # type: ignore[no-any-return]
 
 
 class _SectionGuard(Guard):
     technique = "sequence_guard"
 
-    def __init__(
-        self, target: Function, *, sequence: SequenceGuard, section: str, name: str | None
-    ) -> None:
-        super().__init__(target, name=name)
-        self._sequence = sequence
-        self._section = section
+    def __init__(self, target: Function, *, section: Section) -> None:
+        super().__init__(target, name=section._name)
+        self._sequence, self._section = section._guard, section._section
 
     async def run(self, call: Call) -> Any:
         sequence, section = self._sequence, self._section
-        if sequence._code() == sequence._inside[section]:  # recursion is part of the same visit
-            return await call.invoke()
+        if sequence._code() == sequence._tables.inside[section]:
+            return await call.invoke()  # recursion is part of the same visit
         sequence._enter(section, self.reporter)
         try:
             result = await call.invoke()
@@ -194,10 +241,11 @@ class _SectionGuard(Guard):
         return result
 
 
-def _revive(token: bytes, graph: Graph, settings: dict[str, Any]) -> SequenceGuard:
+def _revive(token: bytes, plan: bytes, name: str) -> SequenceGuard:
     guard = _by_token.get(token)
     if guard is None:
-        guard = SequenceGuard(graph, **settings)
+        graph, starts, ends, distance = pickle.loads(plan)
+        guard = SequenceGuard(graph, start=starts, end=ends or None, distance=distance, name=name)
         guard._token = token
         guard = _by_token.setdefault(token, guard)
     return guard

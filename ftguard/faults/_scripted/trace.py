@@ -81,7 +81,7 @@ def recording(trace: UpsetTrace, tracer: Tracer) -> Iterator[None]:
         shielded().depth = depth + 1
         for deadline in deadlines():
             if deadline not in watching:
-                deadline.disarm(None)
+                deadline.end(None, "a watchdog that a jump has left")
         shielded().depth = depth
 
 
