@@ -301,6 +301,8 @@ class Mutants(Sequence[Mutant]):
 
 
 def _axes(over: Any, points: int) -> dict[str, list[float]]:
+    if isinstance(over, Mapping) and points ** len(over) > 100_000:
+        raise ValueError(f"{points} points on {len(over)} axes are too many; give fewer of either")
     try:
         axes = {
             name: [
@@ -311,7 +313,5 @@ def _axes(over: Any, points: int) -> dict[str, list[float]]:
         }
     except (AttributeError, TypeError, ValueError):
         raise TypeError(f'over takes ranges, as in over={{"x": (-5, 5)}}; got {over!r}') from None
-    if points ** len(axes) > 100_000:
-        raise ValueError(f"{points} points on {len(axes)} axes are too many; give fewer of either")
     KillMap(axes, [0.0] * points ** len(axes))  # checks the ranges before the work
     return axes

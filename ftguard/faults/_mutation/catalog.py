@@ -30,12 +30,12 @@ class Catalog:
         self._edits: dict[Mutant, tuple[Site, ast.AST]] = {}
         self._variants: dict[Mutant, Variant] = {}
         own, seen = fingerprint(source.compiled()), set()
-        repeats: Counter[tuple[str, str]] = Counter()
+        repeats: Counter[object] = Counter()
         for site, operator, new in changes(source.node, source.outer_names):
-            diff = _diff(site, new)
-            repeats[diff] += 1
-            if operator not in operators or diff[0] == diff[1]:
+            if operator not in operators:
                 continue
+            diff = _diff(site, new)
+            repeats[operator, diff] += 1
             try:
                 with site.replaced(new):
                     code = source.compiled()
@@ -43,7 +43,7 @@ class Catalog:
                 continue
             if (mark := fingerprint(code)) in seen:
                 continue
-            name = sha256(repr((diff, repeats[diff])).encode()).hexdigest()[:8]
+            name = sha256(repr((operator, diff, repeats[operator, diff])).encode()).hexdigest()[:8]
             mutant = Mutant(name, source.line_of[site.node], operator, *diff)
             self.mutants.append(mutant)
             self.plain[mutant], self._edits[mutant] = code, (site, new)

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import ast
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 _SIZES = ("min_size", "max_size")
@@ -31,24 +33,26 @@ class Domain:
     limits: dict[str, Any] = field(default_factory=dict)
     parts: tuple[Domain, ...] = ()
 
-    def holds(self, value: Any) -> bool:
+    def conditions(self, value: Any) -> Iterator[Any]:
+        """Each is true of a value in the domain. Of a symbolic value, each is a constraint."""
         for option, limit in self.limits.items():
-            if limit is not None and not _within(option, limit, value):
-                return False
-        if self.parts and isinstance(value, list):
-            return all(self.parts[0].holds(item) for item in value)
-        return all(part.holds(value[place]) for place, part in enumerate(self.parts))
+            if option == "alphabet":
+                yield all(letter in limit for letter in value)
+            elif option == "allow_nan":
+                yield limit or value == value
+            elif option == "allow_infinity":
+                yield limit or abs(value) != math.inf
+            else:
+                measure = len(value) if option in _SIZES else value
+                yield measure >= limit if option.startswith("min") else measure <= limit
+        if self.parts:
+            parts = repeat(self.parts[0]) if isinstance(value, list) else self.parts
+            for part, item in zip(parts, value, strict=False):
+                yield from part.conditions(item)
 
 
-def _within(option: str, limit: Any, value: Any) -> Any:
-    if option == "alphabet":
-        return all(letter in limit for letter in value)
-    if option == "allow_nan":
-        return limit or value == value
-    if option == "allow_infinity":
-        return limit or (value != math.inf and value != -math.inf)
-    measure = len(value) if option in _SIZES else value
-    return measure >= limit if option.startswith("min") else measure <= limit
+class FiniteFloat:
+    """A hint that spares the solver the paths through NaN and the infinities."""
 
 
 def domain_of(strategy: object) -> Domain | None:
@@ -70,4 +74,10 @@ def _domain(call: Any) -> Domain:
         given |= zip(options[: len(call.args)], call.args, strict=True)
     if not given.keys() <= set(options):
         raise ValueError("an option that is not understood")
-    return Domain(kind, {name: ast.literal_eval(value) for name, value in given.items()}, parts)
+    values = {name: ast.literal_eval(value) for name, value in given.items()}
+    limits = {name: value for name, value in values.items() if value is not None}
+    has_bounds = [name in limits for name in _VALUES]
+    no_nan = any(has_bounds) or limits.get("allow_nan") is False
+    if kind is float and no_nan and (all(has_bounds) or limits.get("allow_infinity") is False):
+        kind = FiniteFloat
+    return Domain(kind, limits, parts)

@@ -42,6 +42,7 @@ _DELETABLE = (
 # Types do not run, and the text of an exception is not compared.
 _LEFT_ALONE = {"annotation", "returns", "type_params", "exc", "cause", "msg"}
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef, *_COMPREHENSIONS)
 _INDEXED = ("value", ast.Subscript)
 _RIVALS = 3
 
@@ -222,9 +223,7 @@ class _Variables:
 
     def _binding(self, number: int) -> tuple[ast.AST, int]:
         above = self._sites[number].above
-        scope = next(
-            each for each in above[::-1] if isinstance(each, (Definition, *_COMPREHENSIONS))
-        )
+        scope = next(each for each in above[::-1] if isinstance(each, _SCOPES))
         if isinstance(scope, _COMPREHENSIONS) or isinstance(self._sites[number].node, ast.arg):
             return scope, -1
         # A target is written before its value, but bound after it.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from inspect import BoundArguments, Parameter, Signature
 from typing import Any
 
@@ -11,7 +12,7 @@ from ftguard._core.call import Function
 from ftguard._core.snapshot import Snapshot
 from ftguard._workers import relay
 from ftguard.faults._mutation.bench import Bench, Outcome, Stop, Variant
-from ftguard.faults._mutation.domains import Domain
+from ftguard.faults._mutation.domains import Domain, FiniteFloat
 from ftguard.faults._mutation.model import SAME, Arguments
 
 _SYMBOLIC_STEPS = 400  # each may be a call of the solver
@@ -21,7 +22,7 @@ def solve(
     variant: Variant, domains: Mapping[str, Domain], seconds: float, bench: Bench, index: int
 ) -> Arguments | None:
     """A killing input, within `seconds` of CPU time. Input `index` fills the other parameters."""
-    import crosshair.core_and_libs  # noqa: F401  # registers the symbolic types
+    _register_types()
     from crosshair.core import deep_realize, explore_paths
     from crosshair.options import DEFAULT_OPTIONS
     from crosshair.statespace import RootNode
@@ -56,6 +57,31 @@ def attempt(*arguments: Any) -> Arguments | str | None:
         return solve(*arguments)
     except BaseException as error:  # the solver's own errors are not Exceptions
         return f"{type(error).__name__}: {error}"[:200]
+
+
+@cache
+def _register_types() -> None:
+    import crosshair.core_and_libs  # noqa: F401
+    from crosshair import register_type
+    from crosshair.libimpl.builtinslib import ModelingDirector, RealBasedSymbolicFloat
+
+    def finite_float(factory: Any) -> Any:
+        chosen = factory.space.extra(ModelingDirector).global_representations
+        return chosen.setdefault(float, RealBasedSymbolicFloat)(factory.varname, float)
+
+    register_type(FiniteFloat, finite_float)
+
+
+def _assumed(condition: Any) -> bool:
+    """Makes a symbolic condition true. As a branch, it would waste half of the paths."""
+    if isinstance(condition, bool):
+        return condition
+    from crosshair.statespace import context_statespace
+
+    space = context_statespace()
+    if possible := bool(space.is_possible(condition.var)):
+        space.add(condition.var)
+    return possible
 
 
 class _Search:
@@ -110,8 +136,13 @@ class _Search:
         return False
 
     def _is_valid(self, arguments: Arguments) -> bool:
-        in_domain = all(domain.holds(arguments[name]) for name, domain in self._domains.items())
-        return in_domain and bool(self._where(arguments))
+        for name, domain in self._domains.items():
+            for condition in domain.conditions(arguments[name]):
+                with self._untraced():
+                    holds = _assumed(condition)
+                if not holds:
+                    return False
+        return bool(self._where(arguments))
 
     def _run(self, code: Any, arguments: Arguments) -> Outcome | None:
         bench = self._bench

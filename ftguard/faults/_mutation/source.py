@@ -95,7 +95,8 @@ class Source:
             found: CodeType = compile(module, code.co_filename, "exec", flags, dont_inherit=True)
         for _ in range(3 if owner else 2):
             found = next(each for each in found.co_consts if isinstance(each, CodeType))
-        return _renamed(found, found.co_qualname, code.co_qualname).replace(co_name=code.co_name)
+        found = _renamed(found, found.co_qualname, code.co_qualname)
+        return found.replace(co_name=code.co_name, co_firstlineno=code.co_firstlineno)
 
     def _anchor(self, inner: Definition) -> None:
         """Dead code that keeps the closure, and keeps a generator one, whatever is deleted."""

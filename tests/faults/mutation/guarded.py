@@ -1,0 +1,11 @@
+"""Guarded functions to mutate, apart from the rest because guards take a worker time to import."""
+
+from ftguard import n_version, recovery_block
+from tests.faults.mutation.subjects import square, square_by_power, square_wrong_below_zero
+
+voted = n_version(versions=[square_by_power, square_wrong_below_zero])(square)
+
+
+@recovery_block(alternates=[square_by_power], accept=lambda result: result > 0, lockout=1)
+def guarded_square(x: int):
+    return x * x
