@@ -38,6 +38,7 @@ _ASYNCIO = f"{STDLIB}asyncio{os.sep}"
 
 _raise_in_thread = ctypes.pythonapi["PyThreadState_SetAsyncExc"]
 _INTERRUPT = ctypes.py_object(Interrupt)
+_DECOY = ctypes.py_object(InterruptedError)
 
 
 class Deadline:
@@ -289,12 +290,20 @@ class Watch:
     def _interrupt_from_outside(self, overdue: list[Deadline]) -> None:
         shield, deadline, later = self.shield, overdue[0], monotonic() + UNWIND_TIME
         coroutine: Any = deadline.task and deadline.task.get_coro()
+        own_id = ctypes.c_ulong(threading.get_ident())
         # Nothing from this test to the sending is a call, so the GIL stays with us throughout.
         if shield.depth:
             shield.deferred = self.deliver_now
         elif deadline.open and (coroutine is None or coroutine.cr_running):
             shield.target, shield.deferred, deadline._next_try = deadline, None, later
             _raise_in_thread(self._thread_id, _INTERRUPT)
+            if sys.version_info < (3, 12):
+                # Until some thread takes such an exception, all that are traced (by coverage, or a
+                # debugger) spin at their next call. That one may be blocked, so we take one now.
+                try:  # noqa: SIM105
+                    _raise_in_thread(own_id, _DECOY)
+                except InterruptedError:
+                    pass
             for inner in overdue[1:]:
                 inner.postpone()
 

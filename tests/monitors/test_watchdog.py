@@ -109,6 +109,32 @@ def test_a_blocked_thread_raises_when_its_call_returns_or_fails():
             in_thread(blocked)
 
 
+def test_an_interrupt_that_waits_for_its_thread_does_not_freeze_traced_threads(tmp_path):
+    script = """
+        import faulthandler, logging, sys, threading, time
+        from ftguard import WatchdogTimeout, watchdog
+
+        def blocked():
+            try:
+                with watchdog(0.05):
+                    inside.set()
+                    held.acquire()
+            except WatchdogTimeout:
+                print("timed out")
+
+        logging.disable()
+        faulthandler.dump_traceback_later(50, exit=True)
+        held, inside = threading.Lock(), threading.Event()
+        held.acquire()
+        threading.Thread(target=blocked).start()
+        inside.wait()
+        sys.settrace(lambda *_: None)
+        time.sleep(0.2)
+        (lambda: held.release())()
+    """
+    assert run_script(tmp_path, script) == "timed out\n"
+
+
 def test_a_pending_interrupt_cannot_skip_a_rollback():
     def read():
         ours, theirs = socket.socketpair()
