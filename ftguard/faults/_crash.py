@@ -161,7 +161,8 @@ class _CrashTest:
                 for _ in range(self.kills - 1):
                     later = dice.randint(1, len(found.points))
                     second = self._kill("the run after it", self.recover, folder, later)
-                    again += f", and again at line {second.line}" if second else ""
+                    if second is not None:
+                        again += f", and again at {Path(second.file).name}:{second.line}"
                     self._check(self.after_kill, folder)
                 self._rerun(folder)
             except Broken as broken:

@@ -165,10 +165,11 @@ class Survey(NamedTuple):
 
 def survey(run: Run, scope: Scope) -> Survey:
     places: dict[Place, int] = {}
-    points, modules = array("I"), set(sys.modules)
+    points, modules, lock = array("I"), set(sys.modules), threading.RLock()
 
     def visit(frame: FrameType, moment: str) -> None:
-        points.append(places.setdefault(_place(frame, moment), len(places)))
+        with lock:
+            points.append(places.setdefault(_place(frame, moment), len(places)))
 
     with Watcher(scope, visit).watching():
         result = run()
@@ -177,7 +178,8 @@ def survey(run: Run, scope: Scope) -> Survey:
         for name, module in list(sys.modules.items())
         if name not in modules and _is_library(getattr(module, "__file__", None) or "<string>")
     ]
-    return Survey(list(places), points, imported, result)
+    with lock:  # the job's threads may still be running
+        return Survey(list(places), points[:], imported, result)
 
 
 def run_to_point(run: Run, scope: Scope, point: int) -> None:

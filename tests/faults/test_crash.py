@@ -2,6 +2,7 @@ import asyncio
 import io
 import os
 import pickle
+import signal
 import sqlite3
 import sys
 import threading
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 from ftguard.faults import InvariantBroken, crash_test, inject
 from ftguard.faults._crash import choose_points
-from ftguard.faults._kill_points import Run, Scope, Watcher, survey
+from ftguard.faults._kill_points import Run, Scope, Watcher, run_to_point, survey
 from tests.faults import crash_jobs as jobs
 
 SAVE = {"setup": jobs.write_old, "after_kill": jobs.is_old_or_new}
@@ -105,7 +106,7 @@ def test_recovery_is_killed_too():
     options = {"recover": recover, "only": 2, "raise_on_failure": False, **SAVE}
     assert crash_test(jobs.with_lock_file, **options).ok
     report = crash_test(jobs.with_lock_file, kills=12, **options)
-    assert ", and again at line" in report.violations[0].fault
+    assert ", and again at crash_jobs.py:" in report.violations[0].fault
     assert "seed=0" in str(report)
 
 
@@ -177,6 +178,28 @@ def test_the_watcher_passes_over_forks_imports_and_apparatus():
     watcher._pid += 1
     all_events()
     assert len(seen) == 2
+
+
+def test_a_run_that_has_fewer_points_this_time_dies_at_its_end(monkeypatch):
+    said = []
+    monkeypatch.setattr("ftguard._workers.relay.tell_parent", said.append)
+    monkeypatch.setattr("ftguard.faults._kill_points._kill", lambda *order: said.append(order))
+    run_to_point(Run(jobs.loop, (), {}, False), Scope(None, "tests"), 5000)
+    assert said == [None, (os.getpid(), signal.SIGKILL)]
+
+
+def test_a_thread_that_outlives_the_job_adds_no_points():
+    go = threading.Event()
+
+    def later():
+        go.wait()
+        jobs.loop()
+
+    thread = threading.Thread(target=later)
+    found = survey(Run(thread.start, (), {}, False), Scope(None, "tests"))
+    go.set()
+    thread.join()
+    assert len(found.points) == len(found.places) <= 1
 
 
 def test_problems_that_no_kill_causes():

@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections import Counter
+from itertools import pairwise
 
 import pytest
 
@@ -18,28 +18,28 @@ DURABLE = ["ftguard.durable", jobs.__name__]
 LONG = [pytest.mark.long, pytest.mark.timeout(1800)]
 
 
-def store_is_sound(folder):
+def store_is_sound(folder, faults=1):
     with StoreChoice(jobs.store_in(folder)["store"]).open() as store:
         if isinstance(store, ftguard.durable.SQLiteStore) and not os.path.exists(store._path):
             return
         assert list(_admin.problems(store)) == []
 
 
-def nothing_acknowledged_is_lost(folder):
+def nothing_acknowledged_is_lost(folder, faults=1):
     store_is_sound(folder)
     bank, _ = jobs.open_bank(folder)
     with bank:
         acknowledged = int([0, *jobs.lines(folder / "acknowledged")][-1])
         assert bank.state["a"] + bank.state["b"] == 10
-        assert bank.state["b"] - acknowledged in (0, 1)
+        assert 0 <= bank.state["b"] - acknowledged <= faults
 
 
 def summed(folder, result, faults=1):
     assert result == [0, 1, 2]
-    work = Counter(jobs.lines(folder / "work"))
-    # Each item is done once, save one for each fault; a job that had finished starts afresh.
-    assert set(work) == {"0", "1", "2"}
-    assert work.total() <= 3 + faults or jobs.lines(folder / "work")[:3] == ["0", "1", "2"]
+    steps = list(pairwise(map(int, jobs.lines(folder / "work"))))
+    # A fault repeats one item at most, and a job that had finished starts afresh.
+    assert all(second in (first, (first + 1) % 3) for first, second in steps)
+    assert sum(first == second for first, second in steps) <= faults
 
 
 def charged_once(folder, result, faults=1):
@@ -71,10 +71,14 @@ SCENARIOS = pytest.mark.parametrize(
     ],
 )
 def test_killed(job, meanwhile, in_the_end, how, setup=None):
-    def finally_right(folder, result):
-        in_the_end(folder, result, how.get("kills", 1))
-
-    report = crash_test(job, setup=setup, after_kill=meanwhile, after_rerun=finally_right, **how)
+    faults = how.get("kills", 1)
+    report = crash_test(
+        job,
+        setup=setup,
+        after_kill=lambda folder: meanwhile(folder, faults),
+        after_rerun=lambda folder, result: in_the_end(folder, result, faults),
+        **how,
+    )
     print(report)
     assert report.runs == (how["sample"] or report.points) >= 12
 
@@ -82,6 +86,7 @@ def test_killed(job, meanwhile, in_the_end, how, setup=None):
 @SCENARIOS
 @pytest.mark.postgres
 @pytest.mark.long
+@pytest.mark.timeout(1800)
 def test_killed_on_postgres(job, meanwhile, in_the_end, postgres_url):  # noqa: F811
     how = {"sample": 60, "modules": ["ftguard.durable.stores", jobs.__name__]}
     test_killed(job, meanwhile, in_the_end, how, lambda to: (to / "url").write_text(postgres_url))
