@@ -29,9 +29,10 @@ _pg_run() (
 # Crash the server, keeping its data.
 halt_postgres() { _pg_run "$_pg_bin/pg_ctl" -D data -m immediate -w stop; }
 
+# Without fsync: tests kill processes but never cut the power, and a busy disk would stall them.
 resume_postgres() {
     _pg_run "$_pg_bin/pg_ctl" -D data -l server.log -w start \
-        -o "-h 127.0.0.1 -p $_pg_port -k '' -c shared_buffers=16MB -c max_connections=200"
+        -o "-h 127.0.0.1 -p $_pg_port -k '' -F -c shared_buffers=16MB -c max_connections=200"
 }
 
 stop_postgres() {

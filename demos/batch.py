@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ftguard import checkpointed, checkpoints, stats, supervised
 
-LIMIT = 12_000
-KILL_AT = (2_500, 6_200, 10_700)
+LIMIT = 6_000
+KILL_AT = (1_500, 3_200, 5_700)
 
 
 def collatz_steps(number):

@@ -41,7 +41,7 @@ def fingerprint(value: object, limit: float = float("inf")) -> tuple[str | None,
     encoder = _Encoder(strict=False, limit=limit)
     try:
         return encoder.digest(value)[:32], encoder.work
-    except Unstable:
+    except Exception:  # also whatever an odd object raises when it is looked into
         return None, encoder.work
 
 

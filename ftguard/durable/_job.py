@@ -76,10 +76,8 @@ class Job:
 
     @property
     def how_to_start_over(self) -> str:
-        return (
-            f"To start over, change version= or run `ftguard store purge "
-            f"{self.claim.entry.short_id}`"
-        )
+        command = self.claim.store._command("purge", self.claim.entry)
+        return f"To start over, change version= or run {command}"
 
     def step_back_if_stuck(self) -> None:
         """After an attempt that got no further than the others, distrust where it started."""

@@ -328,6 +328,13 @@ class Checkpoints(Generic[_T]):
             raise Unguardable("these items are async: write `async for item in checkpoints(...)`")
         return self._started(self._items)
 
+    def __length_hint__(self) -> int:
+        """Only what is about to collect all the items asks this, and it ignores a TypeError."""
+        raise ValueError(
+            "collecting the items of checkpoints() would mark them finished before any work is "
+            "done on them; loop over it with `for`"
+        )
+
     def __aiter__(self) -> AsyncIterator[_T]:
         return self._started(self._async_items)
 

@@ -118,7 +118,7 @@ class Once:
             _enclosing.set(outside)
 
     async def _wait_for_turn(self) -> None:
-        deadline, pause = time.monotonic() + self._policy.max_wait, 0.001
+        deadline, pause = time.monotonic() + self._policy.max_wait, 0.005
         while not await self._call.blocking(self._step):
             if time.monotonic() >= deadline:
                 raise self._error(
@@ -130,7 +130,7 @@ class Once:
                 await _REAL_TIME.async_sleep(pause)
             else:
                 _REAL_TIME.sleep(pause)
-            pause = min(pause * 1.5, 0.1)
+            pause = min(pause * 2, 0.1)
 
     def _step(self) -> bool:
         """Get the recorded result or the claim, or else say that another call has the key."""
@@ -187,7 +187,7 @@ class Once:
             raise self._error(
                 InDoubt,
                 "an earlier call with this key was cut short, so its effects may or may not have "
-                f"happened. Find out, then run `ftguard store resolve {found.short_id}` with "
+                f"happened. Find out, then run {self._store._command('resolve', found)} with "
                 "--result or --rerun, or set in_doubt=",
             )
         self._was_in_doubt = False

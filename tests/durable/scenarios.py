@@ -1,4 +1,7 @@
-"""Checks that fork and kill. `python -m tests.durable.scenarios NAME ARGUMENT...` runs one."""
+"""Checks that fork and kill.
+
+`python -m tests.durable.scenarios NAME,NAME ARGUMENT...` runs some.
+"""
 
 import itertools
 import json
@@ -13,6 +16,7 @@ import time
 import traceback
 from collections import Counter
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from ftguard import (
@@ -181,11 +185,11 @@ def kill_sections(place, kills, seed):
     print(f"{len(results)} acknowledged")
 
 
-def race(place):
-    """They also race to create the store."""
+def race(place, packs):
+    """Each pack of racers starts at another key. They also race to create the store."""
     store, (gate, opener) = opened(place), os.pipe()
 
-    def work(tell):
+    def work(first, tell):
         @idempotent_section(key="number", store=store, name="race")
         def body(number):
             tell(["ran", number, os.getpid()])
@@ -193,10 +197,10 @@ def race(place):
 
         os.close(opener)
         os.read(gate, 1)
-        for number in range(100):
+        for number in (*range(first, 100), *range(first)):
             tell(["got", number, body(number)])
 
-    racers = [Child(work) for _ in range(16)]
+    racers = [Child(partial(work, n % int(packs) * 100 // int(packs))) for n in range(16)]
     os.close(opener)
     told = [tuple(line) for racer in racers for line in racer.join()]
     ran = sorted(line[1:] for line in told if line[0] == "ran")
@@ -293,4 +297,5 @@ def read_only_folder():
 if __name__ == "__main__":
     logging.disable()
     threading.excepthook = lambda failure: os._exit(3)
-    globals()[sys.argv[1]](*sys.argv[2:])
+    for scenario in sys.argv[1].split(","):
+        globals()[scenario](*sys.argv[2:])

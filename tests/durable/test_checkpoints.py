@@ -496,7 +496,8 @@ def test_a_failed_background_write_is_raised(store, monkeypatch, events):
         (lambda: iter(checkpoints(numbers(1), {})), "async for"),
         (lambda: save_checkpoint({}), "restore_checkpoint"),
         (lambda: list(zip(checkpoints("ab", {}), checkpoints("cd", []), strict=True)), "zip"),
-        (lambda: list(checkpoints("a", [(n for n in "")])), "cannot be saved"),
+        (lambda: all(checkpoints("a", [(n for n in "")])), "cannot be saved"),
+        (lambda: list(checkpoints("a", {})), "before any work"),
     ],
 )
 def test_misuse_is_explained(misuse, message, store):

@@ -5,6 +5,7 @@ import subprocess
 import threading
 import time
 import traceback
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -43,11 +44,11 @@ def test_an_owner_on_another_machine(postgres_url):
         call = section(key="n", store=store, max_wait=0.2, name="call")(lambda n: n)
         call(1)
         (entry,) = store._entries()
-        remote._hold(0xABC << 32)
-        remote._swap(entry, entry.changed(status=RUNNING, owner="abc00000000:7:1:far/away"))
+        remote._hold(lock := int(uuid.uuid4().hex[:15], 16))
+        remote._swap(entry, entry.changed(status=RUNNING, owner=f"{lock:x}:7:1:far/away"))
         with pytest.raises(InProgress, match="process 7 on far"):
             call(1)
-        remote._let_go(0xABC << 32)
+        remote._let_go(lock)
         assert _admin.status_of(remote, *remote._entries()) == "out of touch"
         with pytest.raises(InDoubt):
             section(key="n", store=store, name="call")(lambda n: n)(1)

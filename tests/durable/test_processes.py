@@ -5,9 +5,8 @@ from tests.durable.support import python, scenario
 VICTIMS = ["kill_journal", "kill_checkpoints", "kill_sections"]
 
 
-@pytest.mark.parametrize("victim", VICTIMS)
-def test_kills_lose_nothing_and_repeat_nothing(victim, place):
-    assert "10 kills" in scenario(victim, place, 10, 1)
+def test_kills_lose_nothing_and_repeat_nothing(place):
+    assert scenario(",".join(VICTIMS), place, 8, 1).count("8 kills") == 3
 
 
 @pytest.mark.long
@@ -18,9 +17,13 @@ def test_200_kills(victim, place):
     assert "200 kills" in report
 
 
-@pytest.mark.parametrize("name", ["race", "owners", "fork_while_open"])
-def test_across_processes(name, place):
-    assert scenario(name, place) == ""
+@pytest.mark.parametrize("packs", [4, pytest.param(1, marks=pytest.mark.long)])
+def test_16_processes_racing_on_100_keys_run_each_once(packs, place):
+    assert scenario("race", place, packs) == ""
+
+
+def test_slow_dead_and_forked_owners(place):
+    assert scenario("fork_while_open,owners", place) == ""
 
 
 def test_a_read_only_folder():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import os
+import shlex
 import threading
 import weakref
 from abc import ABC, abstractmethod
@@ -37,8 +38,10 @@ _TABLES = (
 )
 _ENTRY = ", ".join(Entry._fields)
 _RECORD = ", ".join(Record._fields)
+_HAS_RECORDS = "EXISTS (SELECT 1 FROM ftguard_records WHERE entry = ?)"
 _ADD_ENTRY = (
-    f"INSERT INTO ftguard_entries ({_ENTRY}) VALUES (?,?,?,?,?,?,?,?,?,?) ON CONFLICT DO NOTHING"
+    f"INSERT INTO ftguard_entries ({_ENTRY}) SELECT ?,?,?,?,?,?,?,?,?,? "
+    f"WHERE NOT {_HAS_RECORDS} ON CONFLICT DO NOTHING"
 )
 _SET_ENTRY = f"UPDATE ftguard_entries SET ({_ENTRY}) = (?,?,?,?,?,?,?,?,?,?) WHERE id = ? AND "
 _OWNED = "SELECT 1 FROM ftguard_entries WHERE id = ? AND owner = ?"
@@ -154,8 +157,15 @@ class Store(Resource, ABC):
     def _query(self, sql: str, *values: object) -> list[Any]:
         return self._run(lambda: list(self._execute(sql, values).fetchall()))
 
+    def _change(self, sql: str, values: Sequence[object]) -> bool:
+        """Commit one statement, and say whether it changed a row."""
+        return self._run(lambda: bool(self._execute(sql, values).rowcount))
+
     def _error(self, cause: str) -> StoreError:
         return StoreError(f"the store at {self._location} {cause}", store=self._location)
+
+    def _command(self, action: str, entry: Entry) -> str:
+        return f"`ftguard store {action} {entry.short_id} --store {shlex.quote(self._location)}`"
 
     def _create_tables(self) -> None:
         for statement in _TABLES:
@@ -196,19 +206,22 @@ class Store(Resource, ABC):
     def _swap(self, old: Entry | None, new: Entry) -> bool:
         """Put `new` in the place of `old`, unless someone has changed the entry since."""
 
-        def work() -> bool:
-            if old is None and self._execute(_ADD_ENTRY, new).rowcount:
-                any_record = "SELECT 1 FROM ftguard_records WHERE entry = ? LIMIT 1"
-                if self._execute(any_record, (new.id,)).fetchall():
-                    raise Damaged(
-                        f"entry {new.short_id} in {self._location} is damaged: it is gone, but "
-                        "its records are there; `ftguard store verify` lists all damage"
-                    )
-                return True
-            expected = (new.id, (old or new).checksum, new.checksum)
-            return bool(self._execute(_SET_ENTRY + "checksum IN (?,?)", (*new, *expected)).rowcount)
-
-        return self._transact(work)
+        if old is not None:
+            sql, values = (
+                _SET_ENTRY + "checksum IN (?,?)",
+                (*new, new.id, old.checksum, new.checksum),
+            )
+            return self._change(sql, values)
+        if self._change(_ADD_ENTRY, (*new, new.id)):
+            return True
+        present = f"SELECT (SELECT checksum FROM ftguard_entries WHERE id = ?), {_HAS_RECORDS}"
+        ((checksum, has_records),) = self._query(present, new.id, new.id)
+        if checksum is None and has_records:
+            raise Damaged(
+                f"entry {new.short_id} in {self._location} is damaged: it is gone, but its "
+                "records are there; `ftguard store verify` lists all damage"
+            )
+        return bool(checksum == new.checksum)  # ours, from before a lost connection
 
     def _remove(self, entries: Iterable[Entry]) -> int:
         """Delete those that nobody has changed since, with their records, and count them."""
@@ -224,8 +237,7 @@ class Store(Resource, ABC):
     # Records. Each write is fenced: it happens only if `entry.owner` still owns the entry.
 
     def _append(self, entry: Entry, record: Record) -> bool:
-        values = (*record.sealed(), entry.id, entry.owner)
-        return self._run(lambda: bool(self._execute(self._put_record, values).rowcount))
+        return self._change(self._put_record, (*record.sealed(), entry.id, entry.owner))
 
     def _write(
         self, entry: Entry, put: Sequence[Record] = (), drop: Sequence[tuple[str, int, int]] = ()

@@ -81,7 +81,8 @@ class PostgresStore(Store):
         return type(self), (self._url,), {"_timeout": self._timeout, "_grace": self._grace}
 
     def _execute(self, sql: str, values: Sequence[object] = ()) -> Any:
-        return self._connection.execute(sql.replace("?", "%s"), values or None)
+        # In binary, since a large payload would pass the server's limit on a value as hex.
+        return self._connection.execute(sql.replace("?", "%s"), values or None, binary=bool(values))
 
     def _in_transaction(self) -> bool:
         return self._connection.info.transaction_status.name in ("INTRANS", "INERROR")
