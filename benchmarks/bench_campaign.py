@@ -68,7 +68,7 @@ def apart(function, *args):
 
 
 def measure():
-    trials, forks = 40_000, 1000
+    trials, forks = 30_000, 500
     one, two = (seconds_with_workers(trials, workers) / trials for workers in (1, 2))
     forked = apart(seconds_with_forks, forks) / forks
     yield Figure(

@@ -108,6 +108,12 @@ class Bench:
             self._insist_on(self.fault_free().answer)
         self._reseed = random.getstate() != randomness
         self.fault_free(Tracer(self.scope, self._notice_code, 0))
+        if not any(self.scope.roles[code] == "user" for code in self.ran):
+            raise CampaignError(
+                "no Python line of the function runs in the calling thread, so there is nowhere "
+                "to inject. It may be written in C, answer from a cache, or do its work in other "
+                "threads or processes (give a guard run='sequential', and no isolate=True)"
+            )
 
     def _insist_on(self, answer: Any) -> None:
         if self.subject.check is not None:

@@ -11,7 +11,9 @@ import logging
 import mmap
 import os
 import signal
+import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -72,6 +74,7 @@ def set_up_time(job: Job) -> float:
 class _Here:
     job: Job
     bench: Bench | None = None
+    recursion_limit: int
     fork: Primed
     at: mmap.mmap  # shared with forks: the place of the running trial in its batch, plus one
 
@@ -89,6 +92,7 @@ def _load(job: Job) -> None:
                 f"the call cannot be loaded in a worker process ({error}); a fresh interpreter "
                 "must be able to import its module and unpickle its arguments"
             ) from error
+        _Here.recursion_limit = sys.getrecursionlimit()
         gc.collect()
         gc.freeze()  # so that collections between trials are quick
     else:  # a new fork has first-call effects of its own
@@ -195,6 +199,7 @@ def _death(error: WorkerDied | WatchdogTimeout) -> tuple[str, str]:
 def _fork_trials(numbers: range) -> tuple[list[Trial], int, bool]:
     """The trials, how many of the numbers they used, and whether this process is still sound."""
     bench, sites, timeout = _loaded()
+    _level_stack()
     trials: list[Trial] = []
     end = time.monotonic() + _SLICE
     for count, number in enumerate(numbers, 1):
@@ -217,8 +222,14 @@ def _fork_is_sound() -> bool:
 
 def _fork_trial(number: int) -> Sequence[Trial]:
     bench, sites, timeout = _loaded()
+    _level_stack()
     trial, _ = _timed(timeout, partial(run_trial, bench, sites, number, relay.tell_parent))
     return [] if trial is None else [trial]
+
+
+def _level_stack() -> None:
+    """Forks begin at different depths, but a runaway recursion must end alike in all."""
+    sys.setrecursionlimit(_Here.recursion_limit + sum(1 for _ in traceback.walk_stack(None)))
 
 
 def _timed(seconds: float, work: Callable[[], Any]) -> Any:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import random
-import sys
 import time
 from types import CodeType, FrameType
 from typing import NamedTuple
@@ -19,6 +17,11 @@ from ftguard.faults._campaign.upsets import Moment, jump_targets
 _MOST_WORDS = 2_000_000  # to count in all; a longer run is measured at a sample of its lines
 _LEAST_STRETCHES = 200
 _COST_OF_A_LINE = 30  # in words
+
+ELSEWHERE = (
+    "Some of the call's code runs in other threads or processes, where no upset is injected, "
+    "so the results flatter it. Measure guards with run='sequential' and without isolate=True."
+)
 
 
 class Span(NamedTuple):
@@ -44,7 +47,7 @@ class Profile(NamedTuple):
 
 
 def profile(bench: Bench) -> Profile:
-    notes = _check_reach(bench)
+    notes = [ELSEWHERE] if bench.ran_elsewhere or bench.scope.hands_work_over() else []
     kinds = bench.settings.kinds
     starts: list[int] = []
     offers: dict[str, list[int]] = {kind: [] for kind in kinds}
@@ -100,28 +103,6 @@ def profile(bench: Bench) -> Profile:
         spans=list(spans.values()),
         notes=notes,
     )
-
-
-ELSEWHERE = (
-    "Some of the call's code runs in other threads or processes, where no upset is injected, "
-    "so the results flatter it. Measure guards with run='sequential' and without isolate=True."
-)
-
-
-def _check_reach(bench: Bench) -> list[str]:
-    roles = {bench.scope.roles[key] for key in bench.ran}
-    if "user" not in roles:
-        raise CampaignError(
-            "no Python line of the function runs in the calling thread, so there is nowhere to "
-            "inject. It may be written in C, answer from a cache, or do its work in other "
-            "threads or processes"
-        )
-    # Importing it would double the start-up of a worker whose call has no guard.
-    guarding = sys.modules.get("ftguard._core.guard")
-    guards = list(guarding.guards_of(bench.subject.function)) if guarding else []
-    primary = getattr(inspect.unwrap(guards[-1].target), "__code__", None) if guards else None
-    missed = primary is not None and id(primary) not in bench.ran
-    return [ELSEWHERE] if bench.ran_elsewhere or missed else []
 
 
 def _span(frame: FrameType, role: str) -> Span:

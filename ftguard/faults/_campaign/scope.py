@@ -36,6 +36,14 @@ _APPARATUS = (
     "warnings",
     "weakref",
 )
+_HANDING_OVER = (
+    "BaseProcess.start",
+    "Pool._map_async",
+    "Pool.apply_async",
+    "ProcessPoolExecutor.submit",
+    "ThreadPoolExecutor.submit",
+    "Worker.steps",
+)
 _LIBRARIES = sys.stdlib_module_names | {"cloudpickle", "dill", "numpy", "tenacity", "wrapt"}
 
 
@@ -67,6 +75,10 @@ class Scope:
         return self.roles.get(id(frame.f_code)) or self._assign(
             frame.f_code, role_of_module(frame.f_globals.get("__name__"))
         )
+
+    def hands_work_over(self) -> bool:
+        """Has any of the code so far sent work to another thread or process?"""
+        return any(code.co_qualname in _HANDING_OVER for code in self._codes)
 
     def _assign(self, code: CodeType, role: Role) -> Role:
         self._codes.append(code)

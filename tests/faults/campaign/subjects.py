@@ -84,7 +84,7 @@ def make_stateful():
     def stateful(x, weights=[1, 2]):  # noqa: B006
         """Leaves what an upset did in a global, a default, a closure, a class and the process."""
         global SCALE
-        assert sys.getrecursionlimit() != 777
+        assert sys.getswitchinterval() < 1
         CALLS.append(x)
         seen.setdefault("first", x)
         total = x * SCALE + weights[0] + LIMITS[1] + seen["first"] + CALLS[-1] + Tariff.uses
@@ -93,7 +93,7 @@ def make_stateful():
         if x & 4:
             Tariff.uses += 1
         if x & 8:
-            sys.setrecursionlimit(777)
+            sys.setswitchinterval(2)
         return total
 
     return stateful

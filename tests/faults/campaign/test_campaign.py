@@ -4,6 +4,7 @@ import functools
 import os
 import random
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -244,6 +245,13 @@ def test_code_in_other_threads_is_warned_of():
     with pytest.warns(RuntimeWarning, match="other threads"):
         report = campaign(threaded, (1,), trials=3, kinds="memory")
     assert "flatter" in report.notes[0]
+
+    def pooled(x):
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(abs, x).result()
+
+    with pytest.warns(RuntimeWarning, match="other threads"):
+        campaign(pooled, (1,), trials=3, kinds="memory")
 
 
 def wanderer():
