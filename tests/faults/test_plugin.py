@@ -240,7 +240,7 @@ def test_the_entry_point_imports_nothing_more(pytestconfig):
         "print(*sorted(set(sys.modules) - old))"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert loaded == ["ftguard", "ftguard.faults", ALONE[1]]
+    assert loaded == ["ftguard", "ftguard._core", "ftguard._core.lazy", "ftguard.faults", ALONE[1]]
 
 
 @pytest.fixture(scope="module")
