@@ -7,7 +7,9 @@ asynchronous exception. A task that is waiting is cancelled.
 from __future__ import annotations
 
 import ctypes
+import gc
 import math
+import opcode
 import os
 import signal
 import sys
@@ -33,6 +35,7 @@ _TICK = 0.02  # deadlines of tasks share wake-ups, since there can be thousands
 _SOON = 0.001
 _MOST_PUT_OFF = 30
 _NEAREST_CALLERS = 8
+_RESUME = opcode.opmap["RESUME"]  # where a signal that came during a collection is first seen
 
 _ASYNCIO = f"{STDLIB}asyncio{os.sep}"
 
@@ -260,7 +263,7 @@ class Watch:
             return True
         file = frame.f_code.co_filename
         # An exception here can leak a lock, skip a cleanup or be lost, so try for a better moment.
-        if not is_users(file) or frame.f_code.co_name == "__del__":
+        if not is_users(file) or _is_callback(frame, first_look=not self._put_off):
             self._seen = [*self._seen[-2:], (frame, frame.f_lasti)]
             blocked = self._seen.count(self._seen[-1]) == 3
             self._put_off += 1
@@ -333,6 +336,14 @@ def awaiting_task() -> Task[Any]:
     if (task := current_task()) is None:
         raise Unguardable("a time limit on async code needs asyncio; run it with asyncio.run()")
     return task
+
+
+def _is_callback(frame: FrameType, *, first_look: bool) -> bool:
+    """Might the interpreter have called it, and be about to ignore what it raises?"""
+    code = frame.f_code
+    if code.co_name == "__del__" or (first_look and code.co_code[frame.f_lasti] == _RESUME):
+        return True
+    return any(getattr(callback, "__code__", None) is code for callback in gc.callbacks)
 
 
 def _forbidden(file: str) -> bool:

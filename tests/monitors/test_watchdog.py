@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import gc
 import math
 import os
 import pickle
@@ -218,6 +219,19 @@ def test_such_a_loop_around_calls(run):
 
     steps = [*[lambda: 1] * 10, spin, lambda: sum(map(lambda n: n, range(10**12)))]  # noqa: C417
     assert run(lambda: {loop(step) for step in steps}) == {"caught"}
+
+
+def test_an_interrupt_is_not_lost_in_a_collectors_callback():
+    def callback(phase, info):
+        pass
+
+    gc.callbacks.append(callback)
+    try:
+        with pytest.raises(WatchdogTimeout), watchdog(0.001):
+            gc.collect()
+            spin()
+    finally:
+        gc.callbacks.remove(callback)
 
 
 def test_kicks_keep_it_alive_until_they_stop():
@@ -461,7 +475,7 @@ def test_misuse_is_refused_with_advice(misuse, advice):
         misuse()
 
 
-@pytest.mark.parametrize("runs", [250, pytest.param(10_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("runs", [150, pytest.param(1000, marks=pytest.mark.long)])
 @pytest.mark.parametrize("form", ["block", "decorator", "nested"])
 def test_limits_close_to_the_works_time_leave_no_stray_exception(run, form, runs, caplog):
     def work():

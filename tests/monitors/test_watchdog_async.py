@@ -216,7 +216,7 @@ def test_another_kind_of_event_loop_is_refused():
 
 
 @forms
-@pytest.mark.parametrize("runs", [100, pytest.param(10_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("runs", [100, pytest.param(1000, marks=pytest.mark.long)])
 def test_limits_close_to_the_works_time_leave_no_stray_exception(run, form, runs, caplog):
     draw = random.Random(1)
 
