@@ -10,29 +10,15 @@ from importlib.util import find_spec
 
 from _spacecraft import attitude, benchmark, bursts
 from _spacecraft.classes import CLASSES
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from ftguard.faults import compare
 from ftguard.reliability import FUTURE_SPACECRAFT, INTELSAT_VI, estimate
+from ftguard.reports._terminal import print_table
 
 WEATHER = {"single upsets": {}, "multiple-bit upsets": {"bits": 4}, "bursts of 5": {"burst": 5}}
 UNRECOVERED = ["silent", "crash", "hang", "detected"]
 UPSETS_A_WORD_LINE = 2e-5
 BURST_RATES = (0.003, 0.01, 0.03, 0.1, 0.2)
-
-
-def show(title, header, rows, left=1):
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for place, name in enumerate(header):
-        table.add_column(name, justify="left" if place < left else "right")
-    for row in rows:
-        table.add_row(*map(str, row))
-    console = Console(markup=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 200
-    console.print(title, table, "", sep="\n")
 
 
 def report_benchmark(weather, trials, seed):
@@ -62,18 +48,18 @@ def report_benchmark(weather, trials, seed):
         row("mean days to catastrophe, Intelsat VI", days(INTELSAT_VI)),
         row("mean days to catastrophe, future spacecraft", days(FUTURE_SPACECRAFT)),
     ]
-    show(f"The benchmark under {weather}, {trials:,} trials each", ["", *reports], rows)
+    print_table(f"The benchmark under {weather}, {trials:,} trials each", ["", *reports], rows)
 
     profiles = {name: recovery_profile(report) for name, report in reports.items()}
     catches = sorted(set().union(*profiles.values()))
     rows = [[catch, *(each[catch] for each in profiles.values())] for catch in catches]
-    show("Recovery profile: trials in which each technique acted", ["", *reports], rows)
+    print_table("Recovery profile: trials in which each technique acted", ["", *reports], rows)
     rows = [
         row(label, lambda report, label=label: report.labels[label])
         for label in CLASSES.values()
         if any(report.labels[label] for report in reports.values())
     ]
-    show("Catastrophes by the thesis's classes", ["", *reports], rows)
+    print_table("Catastrophes by the thesis's classes", ["", *reports], rows)
 
 
 def recovery_profile(report):
@@ -109,7 +95,7 @@ def report_flights(weathers, flights, seconds, seed):
         f"The attitude controller, {flights} flights of {seconds:g} s each. Pointing is lost above "
         f"{attitude.LIMIT} degrees. Each design is hit in proportion to its lines x live words."
     )
-    show(title, header, rows, left=2)
+    print_table(title, header, rows, left=2)
     return flown
 
 
@@ -121,7 +107,7 @@ def report_bursts(cycles, seed):
             [f"1 in {1 / rate:.0f} lines", found["right"], found["restart"], found["wrong"]]
         )
     title = f"The full method when upsets never stop: {cycles} cycles of the benchmark at each rate"
-    show(title, ["upsets", "ended right", "needed a restart", "wrong or crashed"], rows)
+    print_table(title, ["upsets", "ended right", "needed a restart", "wrong or crashed"], rows)
 
 
 def plot(flown, path):
@@ -155,8 +141,8 @@ def positive(text):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     add = parser.add_argument
-    add("--trials", type=positive, default=2000, help="for each design of the benchmark")
-    add("--flights", type=positive, default=20, help="for each design of the controller")
+    add("--trials", type=positive, default=1000, help="for each design of the benchmark")
+    add("--flights", type=positive, default=10, help="for each design of the controller")
     add("--seconds", type=positive, default=20, help="the length of a flight")
     add("--cycles", type=positive, default=20, help="at each rate of unending upsets")
     add("--only", choices=["single", "multiple", "bursts"], help="one kind of upset")
@@ -170,6 +156,7 @@ def main(arguments=None):
     flown = report_flights(weathers, options.flights, options.seconds, options.seed)
     if options.only in (None, "bursts"):
         report_bursts(options.cycles, options.seed)
+    print('A gain of "at least" means that no such failure was seen; more --trials raise it.')
     print("These are models on the level of Python statements and values, not tests of hardware.")
     if find_spec("matplotlib") is None:
         print('For a plot of the pointing error: pip install "ftguard[analysis]"')

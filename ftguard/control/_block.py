@@ -13,7 +13,7 @@ from ftguard._core.agreement import Agreement
 from ftguard._core.call import Function
 from ftguard._core.guard import check_guardable, is_async, name_of
 from ftguard._core.reporter import Reporter
-from ftguard.control._copies import Copies, replicate
+from ftguard.control._copies import Copies, triple
 from ftguard.control._critical import Critical, own
 from ftguard.control._execution import Execution
 from ftguard.monitors._limits import Limit, checked_limits
@@ -109,7 +109,7 @@ class Block:
 
     def _remember(self, result: list[Copies], *, sent: bool) -> None:
         if self._latest is not None:
-            self._latest.append((replicate([clock.now()], [3])[0], result))
+            self._latest.append((triple(clock.now()), result))
         if self._recent is not None and sent and not any(x is result for x in self._recent):
             self._recent.append(result)
 

@@ -7,6 +7,8 @@ Whatever checks data here uses it in the same statement, and loops run in C: the
 that hold a single copy, the fewer upsets can slip through.
 """
 
+# ruff: noqa: E501
+
 from __future__ import annotations
 
 import pickle
@@ -28,8 +30,13 @@ _pairs = partial(zip, strict=True)
 _images = partial(map, itemgetter(0))
 
 
-def replicate(values: Iterable[Any], counts: Iterable[int]) -> list[Copies]:
-    return list(map(list, map(_of_each, starmap(repeat, _pairs(map(dumps, values), counts)))))
+def triple(value: Any) -> Copies:
+    return list(_of_each([dumps(value)] * 3))
+
+
+def replicate(values: Iterable[Any], like: list[Copies]) -> list[Copies]:
+    """Copies of each value, as many as its counterpart has."""
+    return list(map(list, map(_of_each, starmap(repeat, _pairs(map(dumps, values), map(len, like))))))  # fmt: skip
 
 
 def are_whole(held: Sequence[Copies]) -> bool:
@@ -37,11 +44,11 @@ def are_whole(held: Sequence[Copies]) -> bool:
 
 
 def read(copies: Copies, voice: Reporter) -> Any:
-    return loads(copies[0]) if copies.count(copies[0]) == len(copies) else _voted(copies, voice)
+    return loads(image) if copies.count(image := bytes(copies[0])) == len(copies) else _voted(copies, voice)  # type: ignore[arg-type]  # fmt: skip
 
 
 def read_all(held: Sequence[Copies], voices: Iterable[Reporter]) -> list[Any]:
-    return list(map(loads, _images(held)) if list(map(list.count, held, _images(held))) == list(map(len, held)) else map(read, held, voices))  # noqa: E501  # fmt: skip
+    return list(map(loads, images) if list(map(list.count, held, images := list(map(bytes, _images(held))))) == list(map(len, held)) else map(read, held, voices))  # type: ignore[arg-type]  # fmt: skip
 
 
 def majority(copies: Copies) -> bytearray | None:
@@ -56,7 +63,11 @@ def repair(copies: Copies, voice: Reporter) -> int:
     vote: Callable[[Copies], Any] = (
         majority if voice.technique == "critical" or len(copies) != 3 else _by_bits
     )
-    copies[:] = copies if (good := vote(copies)) is None else _of_each([good] * len(copies))
+    copies[:] = (
+        copies
+        if (good := vote(list(map(bytearray, copies)))) is None
+        else _of_each([good] * len(copies))
+    )
     if majority(copies) is None:
         voice.emit("gave_up", copies=len(copies))
         raise CorruptState(

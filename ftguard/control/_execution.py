@@ -103,7 +103,7 @@ class Execution:
         self.code = (ACT ^ DONE if self.committed and ((self.block._action is None and self.block._latest is None) or self.confirmed or self._send()) else self._unfinished()) ^ self.code
 
     def _run(self, inputs: list[Any]) -> Result:
-        try: return replicate((block := self.block)._spread(result := block._compute(*inputs)), map(len, map(_copies_of, block._targets)))
+        try: return replicate((block := self.block)._spread(result := block._compute(*inputs)), list(map(_copies_of, block._targets)))
         except Exception as error:
             if "result" in locals():
                 self._refuse(result, error)

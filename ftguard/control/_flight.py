@@ -17,10 +17,10 @@ from math import inf
 from operator import sub
 from typing import TYPE_CHECKING, Any
 
-from ftguard._core import clock, options
+from ftguard._core import clock
 from ftguard._core.call import Unguardable, is_unfinished, refuse
 from ftguard.control._average import average
-from ftguard.control._copies import read, read_all, replicate
+from ftguard.control._copies import Copies, read, read_all, triple
 from ftguard.control._critical import own
 from ftguard.control._execution import ACT, DONE, Execution, MutedExecution
 from ftguard.errors import GaveUp, WatchdogTimeout
@@ -54,8 +54,8 @@ class Flight:
     stumbles: tuple[Exception, ...] = ()
 
     # fmt: off
-    def __init__(self, loop: ControlLoop, cycles: int | None) -> None:
-        self.loop, self.todo, self.first, (self.cycles, self.origin) = loop, deque[Execution | Chore](), loop._count._copies, replicate([inf if cycles is None else cycles if type(cycles) is int and cycles >= 0 else options.count("cycles", cycles, least=0), clock.now()], [3, 3])
+    def __init__(self, loop: ControlLoop, cycles: Copies) -> None:
+        self.loop, self.todo, self.first, self.cycles, self.origin = loop, deque[Execution | Chore](), loop._count._copies, cycles, triple(clock.now())
 
     def fly(self) -> None:
         try: self._fly()
@@ -142,7 +142,7 @@ class Flight:
             skipped = int(late / period + _ROUNDING)
             self.loop._reporter.emit("overrun", late=round(late, 6), skipped=skipped)
             # Asked again, so that no upset in the numbers above can put the next cycle off.
-            self.origin = replicate([read(self.origin, self.loop._reporter) + min(skipped * period, -self._remaining())], [3])[0]  # fmt: skip
+            self.origin = triple(read(self.origin, self.loop._reporter) + min(skipped * period, -self._remaining()))  # fmt: skip
 
     def _absorb(self, error: Exception) -> None:
         """Deal with an error that ended the watched block, or raise it if nothing can be done."""

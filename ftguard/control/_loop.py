@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
+from math import inf
 from typing import Any
 
 from ftguard._core import clock, options
 from ftguard._core.reporter import Reporter
 from ftguard.control._block import Block, plain_function
+from ftguard.control._copies import triple
 from ftguard.control._critical import Critical, own
 from ftguard.control._ecc import EccBuffer
 from ftguard.control._flight import Flight
@@ -90,7 +92,8 @@ class ControlLoop:
 
     def run(self, cycles: int | None = None) -> None:
         """Run so many cycles, or until `stop`. The first starts at once."""
-        Flight(self, cycles).fly()
+        # One statement, since `cycles` is a single copy until it has been stored.
+        Flight(self, triple(cycles if type(cycles) is int and cycles >= 0 else _limit(cycles))).fly()  # noqa: E501  # fmt: skip
 
     def stop(self) -> None:
         """Make `run` return at the end of this cycle. Safe in any thread or signal handler."""
@@ -98,6 +101,10 @@ class ControlLoop:
 
     def __repr__(self) -> str:
         return f"<ControlLoop {self._reporter.name} of {len(self._blocks)} blocks>"
+
+
+def _limit(cycles: object) -> float:
+    return inf if cycles is None else options.count("cycles", cycles, least=0)
 
 
 def _successor(count: int) -> int:

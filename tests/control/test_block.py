@@ -152,7 +152,8 @@ def test_verify_settles_the_doubt(happened):
     if happened:
         rig.block.run()
     else:
-        pytest.raises(InDoubt, rig.block.run)
+        with pytest.raises(InDoubt):
+            rig.block.run()
     assert len(calls) == 1
 
 
@@ -183,7 +184,8 @@ def test_an_unreasonable_result_is_neither_committed_nor_sent(options, reason):
 
 def test_nan_is_unreasonable_without_any_limit():
     for value in (nan, np.array([nan])):
-        pytest.raises(Unreasonable, Block(lambda value=value: value).run)
+        with pytest.raises(Unreasonable):
+            Block(lambda value=value: value).run()
 
 
 def test_max_rate(clock):
@@ -192,7 +194,8 @@ def test_max_rate(clock):
     block.run()
     reading.set(3.0)
     clock.advance(1)
-    pytest.raises(Unreasonable, block.run)
+    with pytest.raises(Unreasonable):
+        block.run()
     clock.advance(1)
     assert block.run() == 3.0
 
@@ -240,7 +243,8 @@ def test_errors_are_retried_and_then_raised_but_an_interrupt_is_not():
 
     for error, count in ((OSError, 5), (KeyboardInterrupt, 1)):
         calls = []
-        pytest.raises(error, Block(lambda error=error: fail(error)).run)
+        with pytest.raises(error):
+            Block(lambda error=error: fail(error)).run()
         assert len(calls) == count
 
 
@@ -248,7 +252,8 @@ def test_a_lost_input_raises():
     rig = Rig()
     flip_buffer(rig.step._copies[0], [30])
     flip_buffer(rig.step._copies[1], [31])
-    pytest.raises(CorruptState, rig.block.run)
+    with pytest.raises(CorruptState):
+        rig.block.run()
 
 
 def test_a_blocks_own_settings_survive_two_hit_copies():

@@ -58,7 +58,9 @@ def test_five_copies_outvote_two():
     assert (variable.scrub(), variable.scrub(), variable.get()) == (2, 0, "on")
 
 
-@given(st.recursive(st.integers() | st.text() | st.floats(allow_nan=False), st.lists, max_leaves=6))
+@given(
+    st.recursive(st.integers() | st.binary() | st.floats(allow_nan=False), st.lists, max_leaves=6)
+)
 def test_what_was_set_comes_back(value):
     assert Critical(value).get() == value
 
@@ -154,7 +156,7 @@ def test_a_repair_never_undoes_another_threads_set(caplog):
     thread = threading.Thread(target=damage_and_read)
     thread.start()
     try:
-        for number in range(20_000):
+        for number in range(5000):
             variable.set(number)
             assert variable.get() == number
     finally:

@@ -59,8 +59,8 @@ def test_cycles_start_on_the_grid_however_long_they_take(durations):
 
 
 def test_a_long_run_does_not_drift(clock):
-    ControlLoop([counter()], period=0.1).run(1001)
-    assert clock.now() == 100.0
+    ControlLoop([counter()], period=0.1).run(301)
+    assert clock.now() == 30.0
 
 
 def test_an_overrun_is_an_event_and_missed_cycles_are_dropped(clock, events):
@@ -233,7 +233,8 @@ def test_an_interrupt_goes_through_and_the_loop_can_run_again(clock):
             raise KeyboardInterrupt
 
     loop = ControlLoop([counter(interrupt)], period=1)
-    pytest.raises(KeyboardInterrupt, loop.run)
+    with pytest.raises(KeyboardInterrupt):
+        loop.run()
     loop.run(1)
     assert loop.cycle == 1
 

@@ -1,0 +1,61 @@
+"""A computation block against its bare computation, and the storage beneath it."""
+
+import copy
+import time
+import zlib
+from functools import partial
+
+from benchmarks.harness import Figure, best_times, microseconds
+from ftguard import Critical, EccBuffer, self_test
+from ftguard.control import Block
+
+
+def smooth(steps, a, b, c, d):
+    for _ in range(steps):
+        a, b, c, d = b, c, d, (a + b + c + d) / 4
+    return a, b, c, d
+
+
+def steps_in_a_millisecond():
+    best = float("inf")
+    for _ in range(20):
+        start = time.perf_counter()
+        smooth(2000, 1.0, 2.0, 3.0, 4.0)
+        best = min(best, time.perf_counter() - start)
+    return round(2000 * 1e-3 / best)
+
+
+def measure():
+    compute = partial(smooth, steps_in_a_millisecond())
+    variables = [Critical(value) for value in (1.0, 2.0, 3.0, 4.0)]
+    block = Block(compute, reads=variables, writes=variables, low=0, high=10)
+    # Many short rounds, so that each rival has some that nothing else interrupts.
+    times = best_times(1, 500, bare=partial(compute, 1.0, 2.0, 3.0, 4.0), block=block.run)
+    yield Figure(
+        "block of a millisecond / bare computation",
+        times["block"] / times["bare"],
+        at_most=2.2,
+        detail=microseconds(times),
+    )
+
+    value = {"gains": [4.0, 3.0, 1.5]}
+    times = best_times(200, 30, get=Critical(value).get, deepcopy=partial(copy.deepcopy, value))
+    yield Figure(
+        "Critical.get / deepcopy", times["get"] / times["deepcopy"], detail=microseconds(times)
+    )
+
+    data = bytes(range(256)) * 1024
+    times = best_times(1, 30, scrub=EccBuffer(data).scrub, crc32=partial(zlib.crc32, data))
+    yield Figure(
+        "EccBuffer.scrub of 256 KiB / crc32",
+        times["scrub"] / times["crc32"],
+        detail=microseconds(times),
+    )
+
+    empty = Block(partial(smooth, 0), reads=variables, writes=variables)
+    times = best_times(50, 30, self_test=self_test, block=empty.run)
+    yield Figure(
+        "self_test / an empty block",
+        times["self_test"] / times["block"],
+        detail=microseconds(times),
+    )
