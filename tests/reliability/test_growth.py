@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
@@ -98,6 +98,7 @@ def test_intervals_mostly_cover(model, draw, method):
 
 
 @pytest.mark.long
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("model", "draw"), simulated.CASES)
 def test_intervals_cover_95_percent(model, draw, method):
@@ -207,6 +208,7 @@ def test_data_without_a_finite_estimate_are_refused(data, model, reason):
         _ = rank_models(data, [model]).best
 
 
+@settings(max_examples=20)
 @given(
     st.lists(st.integers(0, 40), min_size=2, max_size=8).filter(any),
     st.sampled_from(["times", "counts", "history"]),

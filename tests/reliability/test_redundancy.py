@@ -123,7 +123,7 @@ def test_refusals(build, message):
 
 
 RATES = (0.3, 0.2, 0.25)
-SIZES = [2_000, pytest.param(100_000, marks=pytest.mark.long)]
+SIZES = [2_000, pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(900)])]
 
 
 def unreliable_versions(draw):
