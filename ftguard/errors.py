@@ -100,6 +100,7 @@ class WorkerDied(DetectedError):
 
     signal: int | None = None
     exitcode: int | None = None
+    where: str = ""
 
 
 class GaveUp(FtguardError):
