@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 from ftguard._core.agreement import Agreement
 from ftguard._core.call import Args, Function, Kwargs
 from ftguard._core.snapshot import Snapshot
-from ftguard._workers import relay
+from ftguard._workers import relay, shipping
 from ftguard.faults._mutation.model import HUNG, RAISED, SAME, UNREACHED, WRONG, Arguments
 from ftguard.faults._mutation.state import State
 from ftguard.faults._mutation.target import Target
@@ -78,6 +78,7 @@ class Bench:
         self.setup, self.inputs = setup, inputs
         self.function = setup.target.function
         self.plain = self.function.__code__
+        self.copies = dict(shipping._copies)
         self.kept: Any = None  # whatever a task builds once
         self.state = State(setup.target)
         self.slow_runs = 0
@@ -160,7 +161,8 @@ class Bench:
                 result = list(islice(result, MOST_ITEMS))
         except caught as error:
             return Outcome(None, type(error), ((), {}), [], False)
-        return Outcome(result, None, (args, kwargs), self.state.closure(), yields)
+        call = tuple(map(_comparable, args)), {k: _comparable(v) for k, v in kwargs.items()}
+        return Outcome(result, None, call, self.state.closure(), yields)
 
     def verdict(self, expected: Outcome | None, got: Outcome | None, *, state: bool = True) -> str:
         if expected is None or got is None:
@@ -188,6 +190,11 @@ class Bench:
             self.slow_runs += 1
             self.steps_left = -1  # in case the function catches everything
             raise Stop
+
+
+def _comparable(argument: Any) -> Any:
+    """What is left in an iterator is not compared."""
+    return None if hasattr(type(argument), "__next__") else argument
 
 
 def _name(kind: type | None) -> str | None:
@@ -273,6 +280,8 @@ def sweep(
 ) -> tuple[dict[int, Any], bool]:
     """The task's result for each input, and whether this process is still fit for more."""
     assert _bench is not None
+    # A class of `__main__` must go home as itself: a copy would overwrite the caller's methods.
+    shipping._copies.update(_bench.copies)
     logging.disable()
     warnings.simplefilter("ignore")
     results, _bench.slow_runs = {}, 0

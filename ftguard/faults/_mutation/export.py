@@ -231,5 +231,4 @@ def _fields(value: Any) -> dict[str, Any] | None:
 def _is_constant(value: Any) -> bool:
     if type(value) is tuple:
         return all(map(_is_constant, value))
-    is_scalar = value is None or type(value) in (bool, int, float, complex, str, bytes)
-    return is_scalar or isinstance(value, Iterator)  # what is left of one is not compared
+    return value is None or type(value) in (bool, int, float, complex, str, bytes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -158,8 +159,11 @@ def clustered_interval(
     if spread and clusters > 1:
         effective = max(1, min(runs, int(share * (1 - share) / spread * (clusters - 1) / clusters)))
     hits = share * effective
-    low = clopper_pearson(int(hits), effective, confidence)[0]
-    return low, clopper_pearson(-int(-hits // 1), effective, confidence)[1]
+    low = clopper_pearson(math.floor(hits), effective, confidence)[0]
+    high = clopper_pearson(min(math.ceil(hits), effective), effective, confidence)[1]
+    # However little these mutants differ, the next may escape every time, or never.
+    unseen = clopper_pearson(0, clusters, confidence)[1]
+    return min(low, 1 - unseen), max(high, unseen)
 
 
 # The rest runs in workers.

@@ -19,7 +19,8 @@ _MEMORY = 2**30
 _PATIENCE = 3.0  # seconds that a run may wait, or be kept waiting, beyond its CPU time
 # Sets must have the same order in every process.
 _ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-PROBLEMS = {
+_TOO_LONG = "does not finish within the limits for a generated input"
+_PROBLEMS = {
     HUNG: "does not finish in time; use a smaller input, or a larger timeout=",
     CRASHED: "ends its process",
     RAISED: "runs out of memory or of stack; use a smaller input",
@@ -99,7 +100,8 @@ class Lab:
                 if problem is None:
                     fit[index] = result
                     continue
-                problems.append(f"{self.setup.target.show(self.inputs[index])} {PROBLEMS[problem]}")
+                text = _TOO_LONG if steps and problem == HUNG else _PROBLEMS[problem]
+                problems.append(f"{self.setup.target.show(self.inputs[index])} {text}")
                 if steps is None:
                     raise ValueError(problems[0])
             left = left[len(results) :]

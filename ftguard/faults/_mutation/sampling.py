@@ -127,7 +127,8 @@ class Space:
                 strategy.validate()
         except Exception as error:
             raise TypeError(self._advice(name, str(error).rstrip("."))) from error
-        return strategy
+        # Most of Hypothesis's integers are too large to be a count or an index.
+        return self._st.integers(-2, 12) | strategy if source is int else strategy
 
     def _advice(self, name: str, reason: str) -> str:
         return (

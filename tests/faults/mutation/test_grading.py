@@ -41,6 +41,15 @@ def test_the_permutation_test_lets_none_through():
     assert grade.t1_interval == clopper_pearson(0, grade.wrong_mutants)
 
 
+@pytest.mark.long
+def test_the_figures_in_the_manual():
+    lists = [random.Random(seed).sample(range(30), 2 + seed % 7) for seed in range(50)]
+    tests = sorting.in_order, sorting.same_sum_in_order, sorting.permutation_in_order
+    grades = [mutants(sorting.recovering(accept=test)).grade(lists) for test in tests]
+    print(*(grade.summary for grade in grades), sep="\n")
+    assert [len(grade.let_through) for grade in grades] == [8, 2, 0]
+
+
 def test_the_rates_are_those_counted_by_hand_whatever_the_lockout():
     found = mutants(guarded.guarded_square, operators="arithmetic")  # x + x, and x / x
     grade = found.grade([-3, 0, 2, 3])

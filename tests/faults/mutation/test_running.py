@@ -69,9 +69,25 @@ def test_a_closure_is_judged_by_its_state_and_left_as_it_was(tmp_path):
         report.export_pytest(tmp_path / "test_it.py", target="counters:add")
 
 
+def test_a_class_that_travels_as_a_copy_comes_back_untouched():
+    class Box:
+        def filled(self, x):
+            self.x = x + 1
+            return self
+
+    method = Box.filled
+    report = mutants(Box().filled, operators="arithmetic").run([3])
+    assert (report.score, type(report.tests[0].returns), Box.filled) == (1, Box, method)
+
+
 @pytest.mark.parametrize("fn", [subjects.remembered, subjects.factorial])
 def test_no_cache_hides_a_mutant(fn):
     assert mutants(fn, operators="arithmetic").run([3, 4]).score == 1
+
+
+def test_each_run_gets_all_the_items_of_an_iterator():
+    report = mutants(lambda xs: sum(xs) + 1, operators="constant").run([iter([1, 2])])
+    assert (report.score, report.tests[0].returns) == (1, 4)
 
 
 def test_a_tolerance_spares_small_differences():

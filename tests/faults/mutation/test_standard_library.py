@@ -48,6 +48,6 @@ def test_the_survivors_of_split_need_other_types_or_are_in_a_needless_test():
 
 
 def test_neighbouring_floats_kill_what_the_solver_cannot_see():
-    near = [(1.0, *[math.nextafter(1, 0)] * 2), (math.nextafter(0.5, 1), 0.5, 0.5), (0.9, 0.1, 0.1)]
+    near = [(1.0, *[math.nextafter(1, 0)] * 2), (math.nextafter(0.5, 1), 0.5, 0.5), (0.6, 0.4, 0.4)]
     dead = {each.after for each in mutants(colorsys.rgb_to_hls).run(near).dead}
     assert dead >= {"if l == maxc:", "if minc == l:", "if l < 0.5:"}
