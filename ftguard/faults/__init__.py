@@ -1,5 +1,7 @@
 """Fault injection: single faults for tests, and campaigns that measure what a guard is worth."""
 
+from ftguard._core.lazy import lazy_names
+
 TYPE_CHECKING = False  # pytest imports this package at every start, so it loads nothing
 
 if TYPE_CHECKING:
@@ -45,17 +47,7 @@ else:
         "_sweep": ("sweep",),
     }
 
-    def __getattr__(name):
-        from importlib import import_module
-
-        for home, names in _HOMES.items():
-            if name in names:
-                value = globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
-                return value
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__():
-        return list(__all__)
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)
 
 
 __all__ = [
