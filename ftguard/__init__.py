@@ -1,4 +1,7 @@
-"""Guards for code that raises, answers wrongly, hangs or is killed."""
+"""Guards for code that raises, answers wrongly, hangs or is killed.
+
+PYTEST_DONT_REWRITE: or pytest warns when a program has imported this package before its plugin.
+"""
 
 __version__ = "0.1.0"
 

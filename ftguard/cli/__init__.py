@@ -26,7 +26,9 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for success, 1 for a failed check, 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(prog="ftguard", description=ftguard.__doc__)
+    parser = argparse.ArgumentParser(
+        prog="ftguard", description="Test, measure and repair fault-tolerant code."
+    )
     parser.add_argument("--version", action="version", version=f"ftguard {ftguard.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     try:

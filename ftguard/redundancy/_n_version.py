@@ -33,13 +33,13 @@ _EXECUTOR_GRACE = 30.0
 
 def n_version(
     versions: Iterable[Any],
-    *,
     voter: Function = _MAJORITY,
     accept: Function | None = None,
     run: Literal["sequential", "threads", "processes"] | Executor = "sequential",
     early: bool = False,
     timeout: options.Duration | None = None,
     lockout: Lockout | int | None = None,
+    *,
     name: str | None = None,
 ) -> Decorator:
     """Run the function and `versions`, each on its own copy of the arguments, and vote.

@@ -18,7 +18,6 @@ from ftguard.redundancy._versions import function_list, named_versions, runner
 
 def recovery_block(
     alternates: Iterable[Any] = (),
-    *,
     accept: Function | None = None,
     on: On = Exception,
     rollback: Rollback = True,
@@ -26,6 +25,7 @@ def recovery_block(
     timeout: options.Duration | None = None,
     isolate: bool = False,
     lockout: Lockout | int | None = None,
+    *,
     name: str | None = None,
 ) -> Decorator:
     """When the function raises or `accept` rejects its result, roll back and try each alternate.

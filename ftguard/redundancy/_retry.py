@@ -20,7 +20,9 @@ from ftguard.redundancy._series import Series, SeriesGuard
 
 
 def retry(
-    *bare: Any,
+    exceptions: On | None = None,
+    /,
+    *,
     on: On | None = None,
     accept: Function | None = None,
     attempts: int | None = THREE,
@@ -36,7 +38,9 @@ def retry(
 
     The last exception comes out as itself; a last rejection is `Rejected`.
     """
-    if bare or (on is None and accept is None):
+    if on is None and isinstance(exceptions, (type, tuple, list)):
+        on, exceptions = exceptions, None  # `@retry(OSError)`; a function here is a bare `@retry`
+    if exceptions is not None or (on is None and accept is None):
         raise TypeError(
             "say what to retry: write @retry(on=OSError) or @retry(accept=test), with parentheses"
         )

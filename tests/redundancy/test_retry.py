@@ -47,6 +47,10 @@ def test_only_what_is_named_is_retried(clock):
     assert clock.waits == []
 
 
+def test_exception_classes_may_come_without_their_keyword():
+    assert retry((OSError, KeyError))(in_turn(KeyError(), 1))() == 1
+
+
 def test_rejected_results_are_retried():
     assert retry(accept=bool)(in_turn(0, [], 5))() == 5
     with pytest.raises(Rejected) as caught:
