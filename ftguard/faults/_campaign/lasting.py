@@ -45,14 +45,12 @@ class Lasting:
         holders, buffers = _reach([*roots, *named])
         containers = {id(each): each for h in holders for each in h.access.storage(h.obj)}
         containers.update(namespaces)
-        self._saved = [
-            (each, gc.get_referents(each), contents(each)) for each in containers.values()
-        ]
-        self._containers = list(containers.values())
+        self._saved = [(each, _held([each]), contents(each)) for each in containers.values()]
         self._buffers = [(each, bytes(view)) for each in buffers if (view := bits.byte_view(each))]
         # A class or a lock cannot be put back, so a change to one costs the process.
-        self._classes = [found for cls in classes.values() for found in gc.get_referents(vars(cls))]
-        self._referents = gc.get_referents(*self._containers, *self._classes)
+        of_classes = gc.get_referents(*map(vars, classes.values()))
+        self._watched = [*containers.values(), *of_classes]
+        self._referents = _held(self._watched)
         lock_type = type(threading.Lock())
         self._locks = [each for each in self._referents if type(each) is lock_type]
         self._locks = [lock for lock in self._locks if not lock.locked()]
@@ -67,7 +65,7 @@ class Lasting:
         if not self._unchanged():
             try:
                 for container, referents, saved in self._saved:
-                    if not _identical(gc.get_referents(container), referents):
+                    if not _identical(_held([container]), referents):
                         refill(container, saved)
             except Exception:
                 return False
@@ -76,7 +74,15 @@ class Lasting:
         return not any(lock.locked() for lock in self._locks)
 
     def _unchanged(self) -> bool:
-        return _identical(gc.get_referents(*self._containers, *self._classes), self._referents)
+        return _identical(_held(self._watched), self._referents)
+
+
+def _held(containers: list[Any]) -> list[Any]:
+    """The collector would not do for dicts: from 3.13 it sees nothing in an instance's."""
+    held = []
+    for each in containers:
+        held += [*each, *each.values()] if type(each) is dict else gc.get_referents(each)
+    return held
 
 
 def _identical(these: list[Any], those: list[Any]) -> bool:

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import Future, ThreadPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -73,6 +74,7 @@ def test_a_lost_batch_is_sent_again_but_not_for_ever():
 
 DASK = """
 import os, signal, sys
+sys.modules.update(numpy=None, pandas=None, scipy=None)  # half of each process's start-up
 from distributed import Client, LocalCluster
 from ftguard.faults import campaign
 from tests.faults.campaign.subjects import FEW, bubble
@@ -103,8 +105,10 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.timeout(900)
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_report(bare, tmp_path):
-    pytest.importorskip("dask")
+    if find_spec("distributed") is None:
+        pytest.skip("needs the dask extra")
     (tmp_path / "cluster.py").write_text(DASK)
     done = subprocess.run(
         [sys.executable, tmp_path / "cluster.py", tmp_path, str(TRIALS), str(SEED)],
