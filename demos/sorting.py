@@ -17,7 +17,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 
-from ftguard import DetectedError, n_version, recovery_block
+from ftguard import DetectedError, FtguardError, n_version, recovery_block
 from ftguard.faults import campaign, compare
 from ftguard.reliability import INTELSAT_VI, estimate, read_numbers
 from ftguard.reports._terminal import print_table, progress_bar
@@ -29,6 +29,7 @@ Sort = Callable[[Numbers], Numbers]
 DEFAULT_NUMBERS: Numbers = [3, 7, 9, 1, 11, 2, 16, 8, 6, 12, 14, 5, 13, 4, 10, 15]
 OUTCOMES = ("masked", "recovered", "detected", "crash", "hang", "silent")
 MOST_NUMBERS = 100
+FILE_OPTIONS = ("column", "sheet", "encoding", "decimal")
 
 
 def bubble_sort(xs: Numbers) -> Numbers:
@@ -143,9 +144,9 @@ def show_upsets(numbers: Numbers, trials: int, seed: int) -> None:
     print("This is a model on the level of Python statements and values.")
 
 
-def numbers_from(words: list[str]) -> Numbers:
+def numbers_from(words: list[str], **how: str | None) -> Numbers:
     if len(words) == 1 and os.path.exists(words[0]):
-        numbers = read_numbers(words[0])
+        numbers = read_numbers(words[0], **how)
     else:
         numbers = [number_from(word) for word in words] or DEFAULT_NUMBERS
     if not 2 <= len(numbers) <= MOST_NUMBERS:
@@ -168,16 +169,18 @@ def main() -> int:
     parser.add_argument("numbers", nargs="*", help="the numbers to sort, or a file of them")
     parser.add_argument("--trials", type=int, help="for each program (default: about 10 s in all)")
     parser.add_argument("--seed", type=int, default=0)
+    for name in FILE_OPTIONS:
+        parser.add_argument(f"--{name}", help="for a file that needs it")
     options = parser.parse_args()
     logging.getLogger("ftguard").setLevel(logging.ERROR)  # the tables tell the same
     try:
-        numbers = numbers_from(options.numbers)
+        numbers = numbers_from(options.numbers, **{n: getattr(options, n) for n in FILE_OPTIONS})
         print("Sorting", *numbers, end="\n\n")
         show_seeded_faults(numbers)
         # A trial's cost grows with the square of the length.
         affordable = min(10_000, 10_000 * len(DEFAULT_NUMBERS) ** 2 // len(numbers) ** 2)
         show_upsets(numbers, affordable if options.trials is None else options.trials, options.seed)
-    except (ValueError, OSError, ImportError) as error:
+    except (FtguardError, ValueError, OSError, ImportError) as error:
         print(f"sorting: {error}", file=sys.stderr)
         return 2
     return 0

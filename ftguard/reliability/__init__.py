@@ -1,7 +1,8 @@
 """Calculators: processors under upsets, redundancy, the real-time net and reliability growth."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from ftguard._core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ftguard.reliability._errors import DataError, NoEstimate
@@ -106,16 +107,7 @@ else:
         "_standby": ("Standby", "standby"),
     }
 
-    def __getattr__(name):
-        for home, names in _HOMES.items():
-            if name in names:
-                value = globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
-                return value
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__():
-        return list(__all__)
-
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)
 
 __all__ = [
     "FUTURE_SPACECRAFT",
