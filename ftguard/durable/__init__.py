@@ -1,7 +1,8 @@
 """Work that survives `kill -9`: checkpoints, idempotent sections, the journal, and their stores."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from ftguard._core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ftguard.durable._admin import resolve
@@ -29,15 +30,7 @@ else:
         "stores._sqlite": ("MemoryStore", "SQLiteStore"),
     }
 
-    def __getattr__(name):
-        for home, names in _HOMES.items():
-            if name in names:
-                return getattr(import_module(f"{__name__}.{home}"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__():
-        return __all__
-
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)
 
 __all__ = [
     "RERUN",
