@@ -164,7 +164,7 @@ def _differ(a: Any, b: Any) -> bool:
         return a.keys() != b.keys() or any(_differ(value, b[key]) for key, value in a.items())
     if isinstance(a, (list, tuple)) and type(a) is type(b):
         return len(a) != len(b) or any(map(_differ, a, b))
-    kind: Any = type(a)
-    if kind is type(b) and kind.__eq__ is object.__eq__ and hasattr(a, "__dict__"):
+    equality: Any = type(a).__eq__
+    if type(a) is type(b) and equality is object.__eq__ and hasattr(a, "__dict__"):
         return _differ(vars(a), vars(b))
     return bool(a != b)
