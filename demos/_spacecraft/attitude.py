@@ -134,7 +134,12 @@ class FullMethod:
             ),
         ]
         self.loop = ControlLoop(
-            blocks, period=0.1, timeout=30, on_restart=self.reinitialise, hold=0.5, within=3
+            blocks,
+            period=0.1,
+            timeout=30,
+            on_restart=self.reinitialise,
+            hold=0.5,
+            max_restarts=1000,
         )
 
     def reinitialise(self):

@@ -19,13 +19,13 @@ _CONTROL_VARIABLES = ("cycles", "_", "dropped", "scc", "section", "code")
 
 
 def classify(trial, answer=None):
-    return CLASSES[_number(trial)]
+    return CLASSES[_number(trial, answer)]
 
 
-def _number(trial):
+def _number(trial, answer):
     told = " ".join(event.text for event in trial.events)
     variables = [upset.variable or "" for upset in trial.upsets]
-    if "in_doubt" in told:
+    if "in_doubt" in told and "case=5" in told:
         return 5
     if "case=4" in told or "case=7" in told:
         return 6
@@ -37,9 +37,10 @@ def _number(trial):
         return 9 if "case=6" in told.rpartition("[block]")[2] else 8
     if all(map(_is_control, variables, trial.upsets)) or "cycles" in variables:
         return 3
-    if "[block]" in told or "[critical]" in told:
-        return 8
-    return 0
+    if sum("._copies" in name or ".held" in name for name in variables) > 1:
+        return 7
+    is_redundant = "[block]" in told or (type(answer) is tuple and hasattr(answer[0], "loop"))
+    return 8 if is_redundant and len(variables) > 1 else 0
 
 
 def _is_control(variable, upset):

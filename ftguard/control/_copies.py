@@ -20,6 +20,7 @@ from typing import Any
 
 from ftguard._core.reporter import Reporter
 from ftguard.errors import CorruptState
+from ftguard.monitors._codes import vote_by_bits
 
 Copies = list[bytearray]
 
@@ -82,11 +83,7 @@ def repair(copies: Copies, voice: Reporter) -> int:
 
 
 def _by_bits(copies: Copies) -> bytes | bytearray | None:
-    return majority(copies) or _two_of_three(*map(int.from_bytes, copies)).to_bytes(len(copies[0]))
-
-
-def _two_of_three(a: int, b: int, c: int) -> int:
-    return a & b | a & c | b & c
+    return majority(copies) or vote_by_bits(copies)
 
 
 def _voted(copies: Copies, voice: Reporter) -> Any:

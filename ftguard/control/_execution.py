@@ -133,8 +133,8 @@ class Execution:
 
     def _settle(self, *runs: Result) -> Result:
         reporter, (_, margin, max_runs, _) = self.block._reporter, self.block._tuning()
-        agree = Agreement(margin, option="margin")
-        while not (are_whole(runs[-2] + runs[-1]) and agree(*map(self._values, runs[-2:]))):
+        # A verdict is one bit, and in a burst it may be the next one hit, so two are needed.
+        while not (self._agree(margin, *runs[-2:]) and self._agree(margin, *runs[-2:])):
             if len(runs) >= max_runs:
                 raise NoConsensus(
                     f"no two results in a row agreed in {len(runs)} runs. If they rightly vary, "
@@ -147,6 +147,10 @@ class Execution:
             positions.set(self.flow)
             runs += (self._run(read_all(self.held, self.block._voices)),)
         return runs[-1]
+
+    def _agree(self, margin: float | None, earlier: Result, later: Result) -> bool:
+        values = map(self._values, (earlier, later))
+        return are_whole(earlier + later) and Agreement(margin, option="margin")(*values)
 
     def _judged(self, run: Result) -> Result:
         block, result, cause = self.block, self.result_of(run), None

@@ -58,13 +58,15 @@ class Flight:
         self.loop, self.todo, self.first, self.cycles, self.origin = loop, deque[Execution | Chore](), loop._count._copies, cycles, triple(clock.now())
 
     def fly(self) -> None:
-        try: self._fly()
-        finally: self._land()
+        with self: self._fly()  # not try and finally, which a jump could take straight to the end
+
+    def __enter__(self) -> None:
+        pass
 
     def _fly(self) -> None:
         while self._is_alone() and not self._is_over(): self._watched()
 
-    def _land(self) -> None:
+    def __exit__(self, *exc_info: object) -> None:
         if self.loop._flying.get(None) is self: self.loop._stops.clear(); self.loop._flying.clear()
 
     def _is_alone(self) -> bool:

@@ -1,7 +1,8 @@
-"""Sequence control codes: words so far apart that a few flipped bits never give another."""
+"""Sequence control codes, which lie too far apart for a few flips to confuse, and a bit vote."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
 from itertools import combinations
 from operator import xor
@@ -22,3 +23,9 @@ def make_codes(count: int, distance: int = DISTANCE) -> list[int]:
         repeated * reduce(xor, (row for bit, row in enumerate(_ROWS) if number >> bit & 1))
         for number in range(1, count + 1)
     ]
+
+
+def vote_by_bits(copies: Sequence[bytes | bytearray]) -> bytes:
+    """Each bit as two of the three copies have it."""
+    a, b, c = map(int.from_bytes, copies)
+    return (a & b | a & c | b & c).to_bytes(len(copies[0]))

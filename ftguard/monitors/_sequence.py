@@ -16,8 +16,8 @@ from ftguard._core.call import Call, Function
 from ftguard._core.guard import Guard, wrap
 from ftguard._core.reporter import Reporter
 from ftguard._core.resources import Resource
-from ftguard.errors import SequenceError
-from ftguard.monitors._codes import DISTANCE, MOST_CODES, make_codes
+from ftguard.errors import CorruptState, SequenceError
+from ftguard.monitors._codes import DISTANCE, MOST_CODES, make_codes, vote_by_bits
 from ftguard.monitors._options import checked_name
 
 _F = TypeVar("_F")
@@ -61,15 +61,15 @@ class SequenceGuard(Resource):
         distance = options.count("distance", distance, least=2)
         self._reporter = Reporter(checked_name(name) or "SequenceGuard", "sequence_guard")
         # An upset in the tables would fail every later round, so they can be made again.
-        self._plan = pickle.dumps((graph, starts, ends, distance))
-        self._checksum = crc32(self._plan)
+        plan = pickle.dumps((graph, starts, ends, distance))
+        self._plans = [bytearray(plan + crc32(plan).to_bytes(4)) for _ in range(3)]
         self._handles = [object() for _ in graph]  # stand for sections, and have no bits to flip
         self._tables = self._fresh_tables()
         self._token = os.urandom(12)
         _by_token[self._token] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _revive, (self._token, self._plan, self._reporter.name)
+        return _revive, (self._token, self._plan(), self._reporter.name)
 
     def __repr__(self) -> str:
         return f"<SequenceGuard {self._reporter.name}: {self._describe(self._code())}>"
@@ -77,7 +77,7 @@ class SequenceGuard(Resource):
     @property
     def distance(self) -> int:
         """The least number of bits in which two of its codes differ."""
-        return pickle.loads(self._plan)[-1]  # type: ignore[no-any-return]
+        return self._plan()[-1]  # type: ignore[no-any-return]
 
     @property
     def expected(self) -> tuple[str, ...]:
@@ -109,8 +109,19 @@ class SequenceGuard(Resource):
         flow.pop(self, None)
         positions.set(flow)
 
+    def _plan(self) -> tuple[Any, ...]:
+        """The graph, starts, ends and distance. Upsets pile up in it, so each bit has a vote."""
+        image = vote_by_bits(self._plans)
+        if crc32(image[:-4]) != int.from_bytes(image[-4:]):
+            raise CorruptState(
+                "its own plan is damaged beyond repair; make a new guard.",
+                guard=self._reporter.name,
+            )
+        self._plans = [bytearray(image) for _ in range(3)]
+        return pickle.loads(image[:-4])  # type: ignore[no-any-return]
+
     def _fresh_tables(self) -> _Tables:
-        graph, starts, ends, distance = pickle.loads(self._plan)
+        graph, starts, ends, distance = self._plan()
         handles = dict(zip(graph, self._handles, strict=True))
         idle, *codes = make_codes(2 * len(graph) + 1, distance)
         inside = dict(zip(self._handles, codes[::2], strict=True))
@@ -125,7 +136,7 @@ class SequenceGuard(Resource):
 
     def _repaired(self) -> bool:
         """Before a check is trusted to have failed: were the tables damaged?"""
-        if crc32(self._plan) != self._checksum or (fresh := self._fresh_tables()) == self._tables:
+        if (fresh := self._fresh_tables()) == self._tables:
             return False
         self._tables = fresh
         self._reporter.emit("repaired", what="tables")
@@ -241,10 +252,10 @@ class _SectionGuard(Guard):
         return result
 
 
-def _revive(token: bytes, plan: bytes, name: str) -> SequenceGuard:
+def _revive(token: bytes, plan: tuple[Any, ...], name: str) -> SequenceGuard:
     guard = _by_token.get(token)
     if guard is None:
-        graph, starts, ends, distance = pickle.loads(plan)
+        graph, starts, ends, distance = plan
         guard = SequenceGuard(graph, start=starts, end=ends or None, distance=distance, name=name)
         guard._token = token
         guard = _by_token.setdefault(token, guard)

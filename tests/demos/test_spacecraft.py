@@ -67,8 +67,9 @@ def test_catastrophes_are_classed_by_their_story(demo, kind, variable, told, lab
 @pytest.mark.long
 @pytest.mark.timeout(3600)
 def test_the_full_method_meets_the_thesiss_claim(demo):
+    """With no silent failure the gain is a lower limit; 20,000 trials cannot lift it to 100."""
     bare, full = (
-        demo.benchmark.measure(design(), trials=20_000)
+        demo.benchmark.measure(design(), trials=25_000)
         for design in (demo.benchmark.Unprotected, demo.benchmark.FullMethod)
     )
     assert compare(bare, full, outcome=demo.UNRECOVERED).gain >= 16

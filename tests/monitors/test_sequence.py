@@ -9,7 +9,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ftguard import SequenceError, SequenceGuard, recovery_block, stats, testing, transaction
+from ftguard import (
+    CorruptState,
+    SequenceError,
+    SequenceGuard,
+    recovery_block,
+    stats,
+    testing,
+    transaction,
+)
 from ftguard._core.ambient import positions
 from ftguard.faults import Flip, Jump, scripted_upsets
 from ftguard.monitors import _sequence
@@ -155,6 +163,18 @@ def test_damaged_tables_are_made_again(table):
     walk(scc, "compute", "act")
     scc.finish()
     assert stats(scc).events == {"repaired": 1}
+
+
+def test_the_plan_outlives_a_hit_in_every_copy_but_not_two_in_one_bit():
+    scc = SequenceGuard(ORDER)
+    for place, plan in enumerate(scc._plans):
+        plan[place] ^= 1
+    scc._tables.allowed.clear()
+    walk(scc, *ORDER)
+    for plan in scc._plans[:2]:
+        plan[5] ^= 1
+    with pytest.raises(CorruptState):
+        walk(scc, "act")
 
 
 def test_threads_and_tasks_have_their_own_positions():
