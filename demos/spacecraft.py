@@ -143,7 +143,7 @@ def main(arguments=None):
     add = parser.add_argument
     add("--trials", type=positive, default=1000, help="for each design of the benchmark")
     add("--flights", type=positive, default=10, help="for each design of the controller")
-    add("--seconds", type=positive, default=30, help="the length of a flight")
+    add("--seconds", type=positive, default=20, help="the length of a flight")
     add("--cycles", type=positive, default=20, help="at each rate of unending upsets")
     add("--only", choices=["single", "multiple", "bursts"], help="one kind of upset")
     add("--seed", type=int, default=0)

@@ -18,6 +18,10 @@ class Landed(BaseException):
     """The flight's time is up."""
 
 
+class Stalled(BaseException):
+    """The computer is running, but never waits, so simulated time would stand still."""
+
+
 class Craft(testing.FakeClock):
     """The world outside the computer. It moves on while the controller waits."""
 
@@ -26,7 +30,14 @@ class Craft(testing.FakeClock):
         self.seconds, self.errors = seconds, []
         self.angle = self.rate = self.reading = 0.0
         self.torque = RESTING
-        self._noise = random.Random(0)
+        self._noise, self._looks = random.Random(0), 0
+
+    def now(self):
+        self._looks += 1
+        if self._looks > 500:
+            self._looks = 0
+            raise Stalled
+        return super().now()
 
     def sleep(self, seconds):
         if not seconds >= 0:
@@ -47,6 +58,7 @@ class Craft(testing.FakeClock):
         self.angle += self.rate * step
         self.reading = self.angle + self._noise.gauss(0, 1e-5)
         self.advance(step)
+        self._looks = 0
         self.errors.append((self.now(), abs(self.angle)))
 
 
@@ -139,7 +151,8 @@ class FullMethod:
             timeout=30,
             on_restart=self.reinitialise,
             hold=0.5,
-            max_restarts=1000,
+            max_restarts=5,
+            within=1,
         )
 
     def reinitialise(self):
@@ -191,7 +204,7 @@ def fly(design, seconds, rate=None, **upsets):
                 else:
                     with random_upsets(rate, spare=[Craft], undo=True, **upsets) as trace:
                         controller.run(10**9)
-            except Exception:
+            except (Exception, Stalled):
                 pass
             crashed = True
             craft.coast()

@@ -172,8 +172,11 @@ class Flight:
     def _restart(self, error: Exception) -> None:
         loop, now = self.loop, clock.now()
         hold, max_restarts, within = loop._policy.get()
-        loop._restarts.append((now, error))
-        history = [each for then, each in loop._restarts if now - then < within]
+        loop._restarts = [
+            *(each for each in loop._restarts if now - each[0] < within),
+            (now, error),
+        ]
+        history = [cause for _, cause in loop._restarts]
         if len(history) > max_restarts:
             loop._reporter.emit("gave_up", attempt=len(history), error=error)
             raise GaveUp(

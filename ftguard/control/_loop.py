@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
 from math import inf
@@ -75,7 +74,7 @@ class ControlLoop:
             self._after.append(scrub.poll)
         elif items := checked_items("scrub", scrub):
             self._after.append(partial(scrub_all, items))
-        self._restarts: deque[tuple[float, Exception]] = deque(maxlen=restarts + 1)
+        self._restarts: list[tuple[float, Exception]] = []
         self._held_until: Critical[float] | None = None
         self._stops: list[None] = []  # a list, since a flipped flag would stop the loop
         self._flying: dict[None, Flight] = {}  # claimed in one step, with setdefault
