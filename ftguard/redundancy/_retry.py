@@ -7,6 +7,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from ftguard._core import clock, options
+from ftguard._core.ambient import tell_witnesses
 from ftguard._core.call import Function
 from ftguard._core.guard import Decorator, decorator
 from ftguard._core.inputs import Rollback, checked_state
@@ -189,6 +190,7 @@ class Attempt:
             self._undo._close(error)
         if not isinstance(error, Exception) or not plan._matches(error):
             return False
+        tell_witnesses(error)
         self._pause = plan._schedule.pause_or_raise(
             plan._reporter, error, self.number, self._started
         )

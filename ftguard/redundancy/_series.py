@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from ftguard._core import clock
+from ftguard._core.ambient import tell_witnesses
 from ftguard._core.call import Call, Function
 from ftguard._core.checked import CheckedGuard, HeadStart
 from ftguard._core.inputs import Inputs, Rollback, Saving
@@ -85,6 +86,7 @@ class SeriesGuard(CheckedGuard):
                 repeat = verdict = None
                 series.inputs.restore()
                 restored = True
+                tell_witnesses(outcome)
                 series.failures.append(outcome)
                 await self.failed(series)
                 restored = False
