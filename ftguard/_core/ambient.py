@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from types import Callable, MappingProxyType
+from types import MappingProxyType
 from typing import Any
 
 # Where each sequence guard stands, which every rollback puts back. A value is replaced, never
