@@ -13,6 +13,7 @@ from ftguard._core.call import Call, Function, Unguardable
 from ftguard._core.guard import Decorator, Guard, decorator
 from ftguard._core.inputs import Inputs, Saving
 from ftguard.durable import _in_place
+from ftguard.durable._arguments import SavedArguments
 from ftguard.durable._identity import Identity, KeyOption, check_key
 from ftguard.durable._job import Job
 from ftguard.durable._loops import (
@@ -86,22 +87,49 @@ class _Checkpointed(Guard):
         self._keep = keep
         self._retries = retries
         self._saving = Saving(self) if retries else None
+        self._half_changed: set[tuple[object, ...]] = set()  # failed calls, not put back
 
     async def run(self, call: Call) -> Any:
         entry, key = self._identity.entry(call, self._version)
+        if self._half_changed and self._mark(call, entry.id) in self._half_changed:
+            raise KeyConflict(
+                "a failed call left these arguments half changed, and they could not be put "
+                "back. Load them afresh to resume, or keep what the job changes in its state",
+                guard=self.name,
+                key=key,
+            )
         claim = Claim(self._store.open(), entry, self.name, key)
         job = Job(claim, self.reporter, self._keep, key)
         try:
             await call.blocking(claim.take_alone, "wait for it, or give this run another key=")
+            if key is None and not self._saving:
+                job.arguments = SavedArguments(self._identity.parts(call).values(), self.reporter)
             result = await self._attempts(call, job)
             await call.blocking(job.succeed)
         except GeneratorExit:  # its event loop is gone, so nothing can be awaited
             claim.let_go()
             raise
         except BaseException:
-            await call.blocking(job.stop)
+            try:
+                if job.arguments and self._id_now(call) != entry.id:
+                    job.arguments.restore()
+                    if (now := self._id_now(call)) not in (entry.id, None):
+                        self._half_changed.add(self._mark(call, now))
+            finally:
+                await call.blocking(job.stop)
             raise
         return result
+
+    def _id_now(self, call: Call) -> str | None:
+        try:
+            return self._identity.entry(call, self._version)[0].id
+        except Exception:  # the job's own error matters more
+            return None
+
+    def _mark(self, call: Call, entry_id: str | None) -> tuple[object, ...]:
+        """Stands for these very objects, with the values that they have now."""
+        values = self._identity.parts(call).values()
+        return entry_id, *(id(value) for value in values if _in_place.can_refill(value))
 
     async def _attempts(self, call: Call, job: Job) -> Any:
         inputs = self._saving and Inputs(self._saving, call)

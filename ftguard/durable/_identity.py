@@ -74,11 +74,15 @@ class Identity:
             named.pop(self._guard.parameters.names[0], None)
         return {**self._bound, **named}
 
+    def parts(self, call: Call) -> dict[str, Any]:
+        """What identifies a call that has no key."""
+        return {**self.arguments(call), "self": self._instance(call)}
+
     def entry(self, call: Call, version: object = None) -> tuple[Entry, Any]:
         """A new entry for this call, and the key that its user gave, if any."""
         key, labels = None, []
         if self._key is None:
-            parts = {**self.arguments(call), "self": self._instance(call)}
+            parts = self.parts(call)
         else:
             key = self._given_key(call)
             parts, labels = {"key": key}, [repr(key)[:_LABEL_LENGTH]]

@@ -15,6 +15,8 @@ from ftguard.durable.stores._rows import Damaged, Record
 if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
 
+    from ftguard.durable._arguments import SavedArguments
+
 OVERHEAD_BUDGET = 0.01
 
 
@@ -28,6 +30,7 @@ class Job:
         self.claim = claim
         self.reporter = reporter
         self.key = key
+        self.arguments: SavedArguments | None = None
         self.due = float("-inf")  # when the overhead budget next allows a save
         self.loaded: dict[str, Record] = {}  # each loop's newest usable checkpoint
         self.reached: dict[str, int] = {}  # how far each loop got in this attempt

@@ -126,7 +126,10 @@ class Loop(Place):
         self.name = name
         self.position = 0
         self._ended = False
-        self._anchors = _in_place.anchors_of(state)
+        in_state = {id(state)}
+        self._anchors = _in_place.anchors_of(state, in_state)
+        if self.job.arguments:
+            self.job.arguments.cover(in_state)
         self.part = outer.admit(self)
         self.record = self.job.loaded.pop(self.part, None)
         self.job.reached[self.part] = 0

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ftguard._core import clock, keys
+from ftguard._core.ambient import witnesses
 from ftguard._core.call import Call, Unguardable
 from ftguard._core.reporter import Reporter
 from ftguard.durable._identity import Callback, Identity
@@ -73,6 +74,7 @@ class Once:
         self._watch = Watch(self._store)
         self._owner = ""  # whom this call is waiting for
         self._was_in_doubt = False
+        self._cut_short = False  # a try inside the body was, whatever came after it
         self._recorded: list[Any] = []
 
     def _digest(self, name: str, value: object) -> str:
@@ -91,6 +93,12 @@ class Once:
                 InProgress, "it was called from inside its own body, with its own key"
             )
         handling, began, ended = sys.exception(), False, False
+        others = witnesses.get()
+
+        def witness(masked: Exception) -> None:
+            if _was_cut_short(masked, handling):
+                self._cut_short = True
+
         try:
             await self._wait_for_turn()
             if self._recorded:
@@ -100,6 +108,7 @@ class Once:
             result = await self._reconcile() if self._was_in_doubt else RERUN
             if result is RERUN:
                 began = True
+                witnesses.set((*others, witness))
                 result = await body(call)
             ended = True
             await call.blocking(self._record, result)
@@ -109,13 +118,14 @@ class Once:
             raise
         except BaseException as error:
             if claim.held:
-                doubtful = ended or (began and _was_cut_short(error, handling))
+                doubtful = ended or self._cut_short or (began and _was_cut_short(error, handling))
                 if doubtful:
                     self._policy.reporter.emit("in_doubt", error=error, id=self._entry.short_id)
                 await call.blocking(self._give_up, doubtful or self._was_in_doubt)
             raise
         finally:
             _enclosing.set(outside)
+            witnesses.set(others)
 
     async def _wait_for_turn(self) -> None:
         deadline, pause = time.monotonic() + self._policy.max_wait, 0.005
@@ -197,7 +207,16 @@ class Once:
         reconciler = self._policy.in_doubt
         if not isinstance(reconciler, Callback):
             return RERUN
-        return await self._call.invoke(reconciler.fn, *reconciler.arguments(self._call))
+        verdict = await self._call.invoke(reconciler.fn, *reconciler.arguments(self._call))
+        word = verdict if type(verdict) is str else None
+        if verdict is None or word == "raise":  # None is also what a failed look-up gives
+            raise self._error(
+                InDoubt,
+                f"the in_doubt function returned {verdict!r}, so the key stays in doubt. Return "
+                "ftguard.durable.RERUN if the call had no effect, as in charges.get(order, RERUN), "
+                "or else its result, or True if it has none",
+            )
+        return RERUN if word == "rerun" else verdict
 
     def _record(self, result: object) -> None:
         try:

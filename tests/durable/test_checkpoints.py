@@ -5,6 +5,7 @@ import random
 import threading
 from datetime import timedelta
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,7 +20,7 @@ from ftguard import (
     retry,
     save_checkpoint,
 )
-from ftguard.durable import MemoryStore, _admin
+from ftguard.durable import MemoryStore, _admin, _arguments
 from ftguard.testing import FakeClock, skip_waits, use_clock
 from tests.durable.support import Boom, addresses, damage, kinds, raised
 
@@ -518,3 +519,37 @@ def test_wrong_use_outside_a_call():
         checkpointed()(lambda rows: None)(iter([]))
     with pytest.raises(TypeError, match="missing"):
         checkpointed()(lambda rows: None)()
+
+
+@pytest.mark.parametrize("limit", [0, _arguments.COPY_LIMIT])
+@pytest.mark.parametrize("every", [1, 100])
+@pytest.mark.parametrize("make", [list, np.array])
+def test_a_changed_argument_is_put_back(store, monkeypatch, make, every, limit):
+    monkeypatch.setattr(_arguments, "COPY_LIMIT", limit)
+    trips, counts = Trips(3), make([0] * 6)
+
+    @checkpointed(store)
+    def job(counts):
+        for item in checkpoints(range(6), {"counts": counts}, every=every):
+            counts[item] += 1
+            trips(item)
+
+    raised(Boom, job, counts)
+    assert list(counts) == [0] * 6
+    job(counts)
+    assert list(counts) == [1] * 6
+    assert trips.begun[4] == (3 if every == 1 else 0)
+
+
+def test_a_changed_argument_that_was_not_copied_is_refused(store, monkeypatch):
+    monkeypatch.setattr(_arguments, "COPY_LIMIT", 0)
+    trips, counts = Trips(0), [0]
+
+    @checkpointed(store)
+    def job(counts):
+        counts[0] += 1
+        trips(0)
+
+    raised(Boom, job, counts)
+    assert "half changed" in str(raised(KeyConflict, job, counts))
+    job([1])

@@ -17,6 +17,7 @@ from ftguard import (
     WatchdogTimeout,
     WorkerDied,
     idempotent_section,
+    retry,
     stats,
     watchdog,
 )
@@ -214,7 +215,7 @@ def test_rerun_also_retries_and_stays_in_doubt_if_it_fails(store):
     assert pay("a") == pay("a") == "receipt 3"
 
 
-@pytest.mark.parametrize(("answer", "result"), [(None, None), (RERUN, "receipt 1")])
+@pytest.mark.parametrize(("answer", "result"), [(False, False), (RERUN, "receipt 1")])
 def test_a_reconciler_decides(answer, result, store):
     cut_short(store)
     raised(ZeroDivisionError, paying(store, in_doubt=lambda o, a=0: 1 / 0)[0], "a")
@@ -334,3 +335,26 @@ def test_wrong_options_fail_at_decoration(options, message):
 def test_options_go_by_name(first, message):
     with pytest.raises(TypeError, match=message):
         idempotent_section(first)
+
+
+@pytest.mark.parametrize(("first", "then"), [(TimeoutError, InDoubt), (OSError, Boom)])
+def test_a_timeout_that_a_retry_masked_leaves_the_key_in_doubt(store, first, then):
+    errors = [Boom, ConnectionRefusedError, first]
+
+    @idempotent_section(key="order", store=store)
+    @retry(on=OSError, wait=0, attempts=2)
+    def pay(order):
+        raise errors.pop()
+
+    raised(ConnectionRefusedError, pay, "a")
+    raised(then, pay, "a")
+
+
+@pytest.mark.parametrize("answer", [None, "raise"])
+def test_an_empty_verdict_settles_nothing(store, answer):
+    cut_short(store)
+    pay, runs = paying(store, in_doubt=lambda order: answer)
+    assert "RERUN" in str(raised(InDoubt, pay, "a"))
+    raised(InDoubt, paying(store)[0], "a")
+    assert not runs
+    assert paying(store, in_doubt=lambda order: "rerun")[0]("a") == "receipt 1"
