@@ -6,13 +6,13 @@ import cmath
 import dataclasses
 import sys
 from array import array
-from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable, Mapping, ValuesView
 from math import isfinite
 from numbers import Number, Real
+from types import SimpleNamespace
 from typing import Any
 
-from ftguard._core.contents import NO_CONTENT
 from ftguard._core.shapes import shape_of
 
 Pairs = Iterable[tuple[Any, Any]]
@@ -66,21 +66,26 @@ class Agreement:
         if isinstance(a, Number) and isinstance(b, Number):
             return self._close(a, b)
         numpy, pandas = sys.modules.get("numpy"), sys.modules.get("pandas")
-        if numpy and (isinstance(a, numpy.ndarray) or isinstance(b, numpy.ndarray)):
+        arrays = (numpy.ndarray, numpy.datetime64, numpy.timedelta64) if numpy else ()
+        if isinstance(a, arrays) or isinstance(b, arrays):
             return self._arrays(numpy, a, b)
         if pandas and isinstance(a, (pandas.DataFrame, pandas.Series, pandas.Index)):
             return type(a) is type(b) and _frame_parts(pandas, a, b)
+        if pandas and isinstance(a, pandas.api.extensions.ExtensionArray):
+            return type(a) is type(b) and [(a.tolist(), b.tolist())]
+        if isinstance(a, OrderedDict) and isinstance(b, OrderedDict):
+            return [(list(a.items()), list(b.items()))]
         if isinstance(a, Mapping) and isinstance(b, Mapping):
             return a.keys() == b.keys() and [(value, b[key]) for key, value in a.items()]
         for kind in (list, tuple, deque, array):
             if isinstance(a, kind) and isinstance(b, kind):
                 return len(a) == len(b) and zip(a, b, strict=True)
-        if type(a) is type(b) and dataclasses.is_dataclass(type(a)):
+        if type(a) is type(b) and _compares_by_fields(type(a)):
             names = [field.name for field in dataclasses.fields(a) if field.compare]
             return [(getattr(a, name, None), getattr(b, name, None)) for name in names]
         if _plainly_equal(a, b):
             return True
-        return type(a) is type(b) and _attribute_pairs(a, b)
+        return type(a) is type(b) and _state_pairs(a, b)
 
     def _close(self, a: Any, b: Any) -> bool:
         if a == b or (a != a and b != b):
@@ -139,20 +144,54 @@ def _frame_parts(pandas: Any, a: Any, b: Any) -> bool | Pairs:
     if a.shape != b.shape:
         return False
     if isinstance(a, pandas.Series):
-        return [(a.index, b.index), (a.to_numpy(), b.to_numpy())]
+        is_plain = isinstance(a.dtype, sys.modules["numpy"].dtype)  # else floats would lose digits
+        values = (a.to_numpy(), b.to_numpy()) if is_plain else (a.tolist(), b.tolist())
+        return [(a.index, b.index), values]
     columns = [(a.iloc[:, place], b.iloc[:, place]) for place in range(a.shape[1])]
     return [(a.index, b.index), (a.columns, b.columns), *columns]
 
 
-def _attribute_pairs(a: Any, b: Any) -> bool | Pairs:
-    """Objects with no `__eq__` of their own agree when their attributes do."""
+def _compares_by_fields(cls: Any) -> bool:
+    code = getattr(cls.__eq__, "__code__", None)
+    is_handwritten = code is not None and not code.co_filename.startswith("<string")
+    return dataclasses.is_dataclass(cls) and not is_handwritten
+
+
+def _state_pairs(a: Any, b: Any) -> bool | Pairs:
+    """Objects whose `==` says nothing of their value agree when their states do."""
+    if isinstance(a, BaseException):
+        return [(a.args, b.args)]
+    if isinstance(a, ValuesView):
+        return [(list(a), list(b))]
+    if isinstance(a, (set, frozenset)):  # of objects that hash by identity
+        members = [[item for item in each if type(item).__eq__ is object.__eq__] for each in (a, b)]
+        same_rest = a.difference(members[0]) == b.difference(members[1])
+        return same_rest and _match_up(*members)
     shape = shape_of(type(a))
-    is_namespace = type(a).__name__ == "SimpleNamespace"
-    if shape is None or shape.opaque:
+    if shape is None or shape.opaque or _has_a_say(a, b):
         return False
-    if not is_namespace and (
-        type(a).__eq__ is not object.__eq__ or shape.content is not NO_CONTENT
-    ):
+    states = [
+        (dict(zip(*shape.read_attributes(each), strict=True)), shape.content.read(each))
+        for each in (a, b)
+    ]
+    return [(states[0], states[1])]
+
+
+def _has_a_say(a: Any, b: Any) -> bool:
+    """Whether the type's own `==` gives a plain verdict."""
+    if type(a).__eq__ is object.__eq__ or type(a) is SimpleNamespace:
         return False
-    first, second = (dict(zip(*shape.read_attributes(x), strict=True)) for x in (a, b))
-    return bool(first) and [(first, second)]
+    try:
+        return type(a == b).__name__ in ("bool", "bool_")
+    except Exception:
+        return False
+
+
+def _match_up(first: list[Any], second: list[Any]) -> bool:
+    agree = Agreement()
+    for item in first:
+        place = next((n for n, other in enumerate(second) if agree(item, other)), None)
+        if place is None:
+            return False
+        del second[place]
+    return not second

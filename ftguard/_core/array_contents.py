@@ -6,6 +6,7 @@ import copy
 import io
 import pickle
 import sys
+import warnings
 from typing import Any
 
 from ftguard._core.contents import Content, Items
@@ -30,12 +31,14 @@ def _write_array(obj: Any, items: Items) -> None:
         return
     obj.flags.writeable = True
     if obj.dtype != dtype:
-        numpy.ndarray.dtype.__set__(obj, dtype)
+        with warnings.catch_warnings(action="ignore"):  # deprecated, but it was changed that way
+            numpy.ndarray.dtype.__set__(obj, dtype)
     if obj.shape != shape:
-        if obj.size == numpy.prod(shape):
-            numpy.ndarray.shape.__set__(obj, shape)
-        else:
+        if obj.flags.c_contiguous or obj.size != numpy.prod(shape):
             numpy.ndarray.resize(obj, shape, refcheck=False)
+        else:
+            with warnings.catch_warnings(action="ignore"):
+                numpy.ndarray.shape.__set__(obj, shape)
     if dtype.hasobject:
         saved = numpy.empty(len(data), dtype)
         for index, item in enumerate(data):
@@ -80,17 +83,21 @@ class _FrameUnpickler(pickle.Unpickler):
         return cells.reshape(shape)
 
 
+def _own_attributes(frame: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(frame).items() if not name.startswith("_")}
+
+
 def _read_frame(frame: Any) -> tuple[Any, ...]:
     bare = frame.copy(deep=False)
     bare.attrs = {}
     pickler = _FramePickler(file := io.BytesIO())
     pickler.dump(bare)
-    return (file.getvalue(), dict(frame.attrs), *pickler.left_out)
+    return (file.getvalue(), dict(frame.attrs), _own_attributes(frame), *pickler.left_out)
 
 
 def _write_frame(frame: Any, items: Items) -> None:
     unpickler = _FrameUnpickler(io.BytesIO(items[0]))
-    unpickler.left_out = items[2:]
+    unpickler.left_out = items[3:]
     saved = unpickler.load().copy(deep=True)
     pandas = sys.modules["pandas"]
     base = pandas.DataFrame if isinstance(frame, pandas.DataFrame) else pandas.Series
@@ -99,6 +106,9 @@ def _write_frame(frame: Any, items: Items) -> None:
     frame.flags.allows_duplicate_labels = saved.flags.allows_duplicate_labels
     for name in frame._metadata:
         object.__setattr__(frame, name, getattr(saved, name, None))
+    for name in _own_attributes(frame).keys() - items[2].keys():
+        del vars(frame)[name]
+    vars(frame).update(items[2])
 
 
 def _by_state(read: Any, write: Any) -> Content:

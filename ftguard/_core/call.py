@@ -7,6 +7,7 @@ so `drive` runs that coroutine to its end with no event loop.
 from __future__ import annotations
 
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
+from contextlib import _GeneratorContextManagerBase
 from inspect import isawaitable
 from typing import Any, TypeVar
 
@@ -41,7 +42,7 @@ class Call:
         result = fn(*args, **(self.kwargs if kwargs is None else kwargs))
         if self.is_async and isawaitable(result):
             result = await result
-        if is_unfinished(type(result)):
+        if is_unfinished(type(result)) or (not self.is_async and is_future(type(result))):
             refuse(fn, result)
         return result
 
@@ -76,6 +77,7 @@ class Call:
         return error if self.is_async else _unconverted(error)
 
 
+_LAZY = (Coroutine, Generator, AsyncGenerator, _GeneratorContextManagerBase)
 _unfinished: dict[type, bool] = {}
 
 
@@ -85,8 +87,12 @@ def is_unfinished(kind: type) -> bool:
     if known is None:
         if len(_unfinished) > 4096:
             _unfinished.clear()
-        known = _unfinished[kind] = issubclass(kind, (Coroutine, Generator, AsyncGenerator))
+        known = _unfinished[kind] = issubclass(kind, _LAZY)
     return known
+
+
+def is_future(kind: type) -> bool:
+    return hasattr(kind, "_asyncio_future_blocking")
 
 
 def refuse(fn: Function, result: Any) -> None:
@@ -96,6 +102,16 @@ def refuse(fn: Function, result: Any) -> None:
         raise Unguardable(
             f"{name} returned a coroutine, which would run unguarded. "
             "Guard an `async def` function that awaits it."
+        )
+    if is_future(type(result)):
+        raise Unguardable(
+            f"{name} returned a task or future, which would run unguarded. "
+            "Guard an `async def` function that awaits it."
+        )
+    if isinstance(result, _GeneratorContextManagerBase):
+        raise Unguardable(
+            f"{name} returned a context manager, whose body would run unguarded. "
+            "Guard the function that opens the resource, or the one that has the `with` block."
         )
     raise Unguardable(
         f"{name} returned a generator, which would run unguarded. "

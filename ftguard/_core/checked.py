@@ -12,7 +12,7 @@ from typing import Any
 
 from ftguard._core import clock
 from ftguard._core.ambient import positions
-from ftguard._core.call import Call, Function, drive
+from ftguard._core.call import Call, Function, drive, is_future, is_unfinished, refuse
 from ftguard._core.guard import Guard
 from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.recorder import PROTOCOL, Recorder
@@ -81,6 +81,8 @@ class CheckedGuard(Guard):
                             if passed is True:
                                 return result
                             verdict = _returning(passed)
+                    if is_unfinished(type(result)) or is_future(type(result)):
+                        refuse(target, result)
                     note_type(type(result))
                     head_start = HeadStart(started, _returning(result), verdict)
             call = Call(target, args, kwargs, False)

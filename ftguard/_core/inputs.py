@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from types import MethodType, NoneType, SimpleNamespace
+from functools import partial
+from types import MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any
 
 from ftguard._core.agreement import Agreement
@@ -11,9 +12,10 @@ from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Kwargs, Unguardable
 from ftguard._core.guard import Guard
 from ftguard._core.lost import warn, warn_lost
+from ftguard._core.replay import ReplayedIterator, Stream, View
 from ftguard._core.shapes import shape_of
 from ftguard._core.snapshot import Begun, Snapshot
-from ftguard._core.streams import Stream, note_type, ordinary, stream_of
+from ftguard._core.streams import note_type, ordinary, stream_of
 from ftguard._core.transaction import check_restorable
 
 Rollback = bool | str | Iterable[str]
@@ -33,11 +35,8 @@ class Saving:
         self.everything = rollback is True
         self.names = () if isinstance(rollback, bool) else self._checked_names(rollback)
         self.state = checked_state(state)
-        bound = guard.target
-        while hasattr(bound, "__wrapped__") and type(bound) is not MethodType:
-            bound = bound.__wrapped__
-        if self.everything and type(bound) is MethodType and shape_of(type(bound.__self__)):
-            self.state += (bound.__self__,)
+        if self.everything:
+            self.state += _bound_to(guard.target)
         self.copies = copies
         self.told: set[type] = set()
 
@@ -53,12 +52,28 @@ class Saving:
         return tuple(names)
 
 
+def _bound_to(fn: Any) -> tuple[Any, ...]:
+    """The data that a bound method or a partial passes to its function."""
+    bound: list[Any] = []
+    for _ in range(100):  # `__wrapped__` can loop
+        if type(fn) is MethodType:
+            bound.append(fn.__self__)
+            break
+        if type(fn) is partial:
+            bound += [*fn.args, *fn.keywords.values()]
+        fn = fn.func if type(fn) is partial else getattr(fn, "__wrapped__", None)
+    return tuple(each for each in bound if shape_of(type(each)))
+
+
 def checked_state(state: Any) -> tuple[Any, ...]:
     if type(state) not in (list, tuple):
         check_restorable("state=", state)
         return (state,)
     # A list may be the objects, or itself the data. Saving it covers both.
     if type(state) is list:
+        for obj in state:
+            if isinstance(obj, (ModuleType, type)):
+                check_restorable("state=", obj)
         return (state,)
     for obj in state:
         check_restorable("state=", obj)
@@ -102,6 +117,11 @@ class Inputs:
             stream.rewind()
         positions.set(self.flow)
 
+    def rewind_files(self) -> None:
+        for stream in self._streams.values():
+            if not isinstance(stream, ReplayedIterator):
+                stream.rewind()
+
     def copy(self, *, concurrent: bool = False) -> tuple[Args, Kwargs]:
         """Arguments that nobody else holds. A seekable file is shared unless `concurrent`."""
         assert self._all is not None
@@ -117,6 +137,17 @@ class Inputs:
         if self._streams:
             args, kwargs = self._replace(args, kwargs, lambda stream: stream.peek())
         return SimpleNamespace(**self._saving.parameters.by_name(args, kwargs))
+
+    def for_test(self, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
+        """An attempt's arguments, with the iterators that it used up at their start again."""
+        if not self._streams:
+            return args, kwargs
+        fresh = {
+            id(v): v._self_stream.peek()
+            for v in (*args, *kwargs.values())
+            if issubclass(type(v), View)
+        }
+        return _swapped(args, kwargs, fresh)
 
     def as_now(self) -> list[Any]:
         """A copy of what rollback covers, as it is now, to compare with another."""
@@ -136,7 +167,12 @@ class Inputs:
             told.add(NoneType)
 
     def _save(self, *roots: Any, begun: Begun | None = None) -> Snapshot:
-        return Snapshot(*roots, reporter=self._saving.reporter, leave=self._streams, begun=begun)
+        leave = (
+            [key for key, s in self._streams.items() if isinstance(s, ReplayedIterator)]
+            if self._streams
+            else ()
+        )
+        return Snapshot(*roots, reporter=self._saving.reporter, leave=leave, begun=begun)
 
     def _find_streams(self) -> None:
         saving = self._saving
@@ -163,11 +199,7 @@ class Inputs:
     def _replace(
         self, args: Args, kwargs: Kwargs, view: Callable[[Stream], Any]
     ) -> tuple[Args, Kwargs]:
-        views = {key: view(stream) for key, stream in self._streams.items()}
-        return (
-            tuple(views.get(id(value), value) for value in args),
-            {name: views.get(id(value), value) for name, value in kwargs.items()},
-        )
+        return _swapped(args, kwargs, {key: view(each) for key, each in self._streams.items()})
 
     def _warn(self, lost: list[Any], problem: str) -> None:
         saving = self._saving
@@ -178,3 +210,10 @@ class Inputs:
                 roots = {"args": self._args, **self._kwargs}
             roots["<state>"] = saving.state[0] if len(saving.state) == 1 else saving.state
             warn_lost(saving.reporter.name, lost, roots, saving.told, problem)
+
+
+def _swapped(args: Args, kwargs: Kwargs, by_id: dict[int, Any]) -> tuple[Args, Kwargs]:
+    return (
+        tuple(by_id.get(id(value), value) for value in args),
+        {name: by_id.get(id(value), value) for name, value in kwargs.items()},
+    )

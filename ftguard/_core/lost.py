@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 from ftguard._core.shapes import ATOMS, shape_of
@@ -53,7 +54,8 @@ def _paths(wanted: set[int], roots: Mapping[str, Any]) -> dict[int, str]:
         if id(obj) in wanted:
             found[id(obj)] = path
         short = path if len(path) < 120 else f"{path[:50]}...{path[-50:]}"
-        queue.extend((short + step, child) for step, child in _children(obj))
+        with suppress(Exception):  # a proxy may not be what it claims
+            queue.extend((short + step, child) for step, child in _children(obj))
     return found
 
 

@@ -54,7 +54,7 @@ def label(cls: type) -> tuple[str, str]:
 def declares_untouched(cls: type) -> bool:
     """Whether this very class, its bases aside, makes its instances resources or constants."""
     package, _ = key = label(cls)
-    if key in _NEUTRAL:
+    if key in _NEUTRAL or cls.__module__ == "asyncio.protocols":
         return False
     return (
         cls is Resource
@@ -66,5 +66,6 @@ def declares_untouched(cls: type) -> bool:
 
 
 def is_untouched(cls: type) -> bool:
-    is_connection = all(hasattr(cls, name) for name in ("cursor", "commit", "close"))
+    methods = ("cursor", "commit", "rollback", "close")
+    is_connection = all(callable(getattr(cls, name, None)) for name in methods)
     return is_connection or issubclass(cls, io.IOBase) or any(map(declares_untouched, cls.__mro__))

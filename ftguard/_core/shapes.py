@@ -80,6 +80,7 @@ class Shape:
         if hasattr(self.cls, "__del__"):
             body = {
                 "__del__": lambda self: None,
+                "__class__": property(lambda copy: self.cls),  # for `==` with the original
                 "__slots__": (),
                 "__module__": self.cls.__module__,
             }

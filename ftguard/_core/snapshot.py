@@ -6,11 +6,11 @@ from collections.abc import Collection
 from contextlib import suppress
 from copy import deepcopy
 from io import BytesIO
-from types import MethodType
 from typing import Any
 from zlib import crc32
 
 from ftguard._core.contents import refill_bytearray, refill_dict, refill_list, refill_set
+from ftguard._core.rebinding import LINKS, rebound
 from ftguard._core.recorder import PROTOCOL, FlatRecorder, Loader, Recorder, State
 from ftguard._core.reporter import Reporter
 from ftguard._core.resources import Resource
@@ -88,10 +88,7 @@ class Snapshot(Resource):
             return list(map(originals.get, map(id, items), items))
 
         loader, roots, states = self._load(make_marker)
-        saved = dict(self._recorder.memo.copy().values())
-        loaded: dict[int, Any] = loader.memo.copy()
-        pairs = [(saved[place], copy) for place, copy in loaded.items()]
-        pairs = [(obj, copy) for obj, copy in pairs if type(obj) is type(copy)]
+        pairs = self._pairs(loader)
         originals.update((id(copy), obj) for obj, copy in pairs)
         # Attributes go back before any dict or set does, since keys may hash by them.
         for obj, copy in pairs:
@@ -118,6 +115,9 @@ class Snapshot(Resource):
         made: dict[int, Any] = {}  # by the id of the original
         blanks: dict[int, tuple[Any, Shape]] = {}
 
+        def copy_of(obj: Any) -> Any:
+            return made.get(id(obj), obj)
+
         def make_copy(number: int, *items: Any) -> Any:
             obj, shape = nodes[number]
             if id(obj) in made:
@@ -130,21 +130,31 @@ class Snapshot(Resource):
                 except Exception:
                     if not issubclass(type(obj), tuple):
                         self.shared.append(obj)
-            elif type(obj) is MethodType:
-                with suppress(KeyError):  # bound to something outside the snapshot
-                    copy = MethodType(obj.__func__, made[id(obj.__self__)])
+            else:
+                copy = rebound(obj, copy_of)
             made[id(obj)] = copy
             return copy
 
-        _, roots, states = self._load(make_copy, made, blanks)
+        loader, roots, states = self._load(make_copy, made, blanks)
+        if not states:
+            return roots
+        if any(type(obj) in LINKS for obj, _ in nodes):
+            made.update((id(obj), copy) for obj, copy in self._pairs(loader))
         states = [state for state in states if state[0] in blanks]
         for number, names, values, _ in states:
             blank, shape = blanks[number]
-            shape.write_attributes(blank, names, values)
+            linked = [rebound(value, copy_of) for value in values]
+            shape.write_attributes(blank, names, linked)
         for number, _, _, content in reversed(states):
             blank, shape = blanks[number]
             shape.content.write(blank, content)
         return roots
+
+    def _pairs(self, loader: Loader) -> list[tuple[Any, Any]]:
+        """Each plain object that was saved, with what was loaded in its place."""
+        saved = dict(self._recorder.memo.copy().values())
+        loaded: dict[int, Any] = loader.memo.copy()
+        return [(saved[at], copy) for at, copy in loaded.items() if type(saved[at]) is type(copy)]
 
     def _load(self, make_node: Any, *made: dict[Any, Any]) -> tuple[Loader, list[Any], list[State]]:
         """Load from a copy that is intact both before and after. A new try empties `made`."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from inspect import Parameter
+from inspect import Parameter, isroutine
 from typing import Any
 
 from ftguard._core.call import Args, Call, Function, Kwargs, Unguardable
 from ftguard._core.guard import Guard, is_async
 from ftguard._core.inputs import Inputs
 from ftguard._core.parameters import POSITIONAL, VARIADIC, Parameters, compiled, parameters_of
+from ftguard._core.replay import is_iterator
 from ftguard.errors import Rejected
 
 
@@ -48,9 +49,18 @@ class Acceptance:
         verdict: Function | None = None,
     ) -> Rejected | None:
         """Why the result is not acceptable, or None. `verdict` repeats a test already run."""
+        if type(result).__module__ in ("builtins", "itertools") and is_iterator(type(result)):
+            raise Unguardable(
+                f"{self._reporter.name}: {version} returned an iterator, which the acceptance test "
+                "would use up. Return a list."
+            )
         cause = None
         try:
-            passed = await call.invoke(verdict or self.judge, (result, *arguments, inputs), {})
+            passed = await call.invoke(
+                verdict or self.judge, (result, *inputs.for_test(*arguments), inputs), {}
+            )
+            if passed is not True and passed is not result:
+                self._check_is_verdict(passed)
             if passed:
                 return None
             reason = "returned None; it must return True" if passed is None else "rejected it"
@@ -67,6 +77,15 @@ class Acceptance:
         )
         rejected.__cause__ = cause
         return rejected
+
+    def _check_is_verdict(self, passed: Any) -> None:
+        """Refuse the slips that would make a test pass everything."""
+        has_a_no = type(passed) in (list, tuple) and any(each is False for each in passed)
+        if has_a_no or isroutine(passed):
+            raise Unguardable(
+                f"{self._reporter.name}: the acceptance test returned a {type(passed).__name__}, "
+                "which always counts as true. Return one bool, as in all(x > 0 for x in result)."
+            )
 
 
 def _wanted(test: Function, parameters: Parameters) -> list[Parameter]:

@@ -111,6 +111,7 @@ class NVersion(CheckedGuard):
                     break
         else:
             await self._side_by_side(poll, call, inputs, versions)
+        inputs.rewind_files()
         return poll.close()
 
     def _admitted(self, poll: Poll) -> dict[str, Function]:

@@ -128,7 +128,7 @@ class Poll:
         lines += [f"{version} is locked out" for version in self.absent]
         error = NoConsensus(
             f"the {len(self.electorate)} versions reached no consensus: {'; '.join(lines)}. "
-            "See .results and .failures; floats may need a voter with tolerance=.",
+            "See .results and .failures; the voter may need tolerance= or equal=.",
             guard=self._reporter.name,
             results=results,
             failures=failures,

@@ -9,11 +9,22 @@ from ftguard._core import options
 from ftguard._core.call import Function
 from ftguard._core.guard import Decorator, decorator
 from ftguard._core.inputs import Rollback
-from ftguard.errors import DetectedError, RecoveryFailed, SequenceError
+from ftguard.errors import (
+    DetectedError,
+    InDoubt,
+    InProgress,
+    KeyConflict,
+    RecoveryFailed,
+    Rejected,
+    SequenceError,
+)
 from ftguard.redundancy._failures import On, failure_test
 from ftguard.redundancy._lockout import Breakers, Lockout, checked_lockout
 from ftguard.redundancy._series import Series, SeriesGuard
 from ftguard.redundancy._versions import function_list, named_versions, runner
+
+# The primary's effect may have happened, so an alternate could make it twice.
+_UNSETTLED = (InDoubt, InProgress, KeyConflict)
 
 
 def recovery_block(
@@ -69,6 +80,8 @@ class RecoveryBlock(SeriesGuard):
         versions = named_versions(self, "alternates", alternates)
         self._names, self._functions = tuple(versions), tuple(versions.values())
         self._matches = failure_test(on)
+        kinds = on if isinstance(on, (tuple, list)) else (on,)
+        self._names_unsettled = any(kind in _UNSETTLED for kind in kinds)
         self._run = runner(self.name, timeout, isolate)
         self._breakers = Breakers(lockout, versions, self.reporter) if lockout else None
         self.takes_shortcut &= timeout is None and not isolate and lockout is None
@@ -86,6 +99,8 @@ class RecoveryBlock(SeriesGuard):
     def is_failure(self, error: BaseException) -> bool:
         # What this guard itself detects is a failure whatever `on` says.
         is_own = getattr(error, "guard", None) == self.name and isinstance(error, DetectedError)
+        if isinstance(error, _UNSETTLED) and not self._names_unsettled:
+            return False
         return is_own or isinstance(error, SequenceError) or self._matches(error)
 
     def passed(self, series: Series) -> None:
@@ -103,9 +118,15 @@ class RecoveryBlock(SeriesGuard):
             self._breakers.failed(version)
         if is_last:
             pairs = zip(self._names, failures, strict=True)
-            summary = ", ".join(f"{name}: {type(error).__name__}" for name, error in pairs)
+            summary = ", ".join(f"{name}: {_summary(error)}" for name, error in pairs)
             raise RecoveryFailed(
                 f"no alternate passed ({summary}). See .failures for each one's traceback.",
                 guard=self.name,
                 failures=failures,
             ) from ExceptionGroup("the failure of each alternate", failures)
+
+
+def _summary(error: Exception) -> str:
+    if isinstance(error, Rejected) and error.__cause__ is not None:
+        return f"the acceptance test raised {type(error.__cause__).__name__}"
+    return type(error).__name__

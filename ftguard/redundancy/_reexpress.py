@@ -62,6 +62,8 @@ class ByName(Reexpression):
         by_position = [keywords.pop(name) for name in positional]
         new = self._fn(*by_position, **keywords)
         names = list(self._changed.values())
+        if new is None and current[names[0]] is not None:
+            raise Unguardable(f"reexpress returned None; return the new {', '.join(names)}")
         if len(names) == 1:
             return {names[0]: new}
         if not isinstance(new, tuple) or len(new) != len(names):

@@ -7,6 +7,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from ftguard._core import clock, options
+from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import tell_witnesses
 from ftguard._core.call import Function
 from ftguard._core.guard import Decorator, decorator
@@ -43,7 +44,7 @@ def retry(
         on, exceptions = exceptions, None  # `@retry(OSError)`; a function here is a bare `@retry`
     if exceptions is not None or (on is None and accept is None):
         raise TypeError(
-            "say what to retry: write @retry(on=OSError) or @retry(accept=test), with parentheses"
+            "say what to retry: write @retry(on=OSError, attempts=3) or @retry(accept=test)"
         )
     failure_test(() if on is None else on)
     return decorator(
@@ -91,13 +92,25 @@ class Retry(SeriesGuard):
             self.reporter, series.failures[-1], made, series.started
         )
         if self._reexpression is not None:
-            changes = series.notes.copy()[0] if series.notes else {}
-            current, old = vars(series.inputs.old()) | changes, vars(series.inputs.old())
-            series.notes = Snapshot(
-                {**changes, **self._reexpression._propose(current, old, made + 1)}
-            )
+            self._reexpress(self._reexpression, series, made + 1)
         series.failures[-1] = _COUNTED  # a long run of retries must not hold every traceback
         await series.call.sleep(pause)
+
+    def _reexpress(self, strategy: Reexpression, series: Series, attempt: int) -> None:
+        def latest() -> dict[str, Any]:
+            return vars(series.inputs.old()) | (series.notes.copy()[0] if series.notes else {})
+
+        proposed = strategy._propose(latest(), vars(series.inputs.old()), attempt)
+        changes, before, same = (
+            series.notes.copy()[0] if series.notes else {},
+            latest(),
+            Agreement(),
+        )
+        # What comes back unchanged stays the caller's own object, which may be an output.
+        for name, value in proposed.items():
+            if type(value) is not type(before[name]) or not same(value, before[name]):
+                changes[name] = value
+        series.notes = Snapshot(changes)
 
 
 _COUNTED = Exception()

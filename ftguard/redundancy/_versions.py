@@ -7,13 +7,15 @@ from functools import partial
 from typing import Any
 
 from ftguard._core.call import Call, Function
-from ftguard._core.guard import Guard, name_of
+from ftguard._core.guard import Guard, Guarded, name_of
+from ftguard._core.parameters import VARIADIC, parameters_of
 
 
 def named_versions(guard: Guard, option: str, others: Any) -> dict[str, Function]:
     """The guard's own target and the others, in order, each under a name of its own."""
     for fn in others:
         guard.check_companion(option, _plain(fn))
+        _check_arity(guard, option, _plain(fn))
     functions = [guard.target, *map(_plain, others)]
     names = [name_of(fn).rpartition("<locals>.")[2] for fn in functions]
     repeated = {name for name, count in Counter(names).items() if count > 1}
@@ -21,6 +23,29 @@ def named_versions(guard: Guard, option: str, others: Any) -> dict[str, Function
         f"{name}#{number}" if name in repeated else name: fn
         for number, (name, fn) in enumerate(zip(names, functions, strict=True), start=1)
     }
+
+
+def _check_arity(guard: Guard, option: str, fn: Function) -> None:
+    """A fallback that cannot take the arguments must not wait for an outage to show it."""
+    if any(_may_change_arguments(each) for each in (guard.target, fn)):
+        return
+    ours, theirs = parameters_of(guard.target), parameters_of(fn)
+    if ours is None or theirs is None or any(each.kind in VARIADIC for each in theirs):
+        return
+    needed = [
+        each.name for each in ours if each.default is each.empty and each.kind not in VARIADIC
+    ]
+    if len(theirs) < len(needed):
+        raise TypeError(
+            f"{option} has {name_of(fn)}, which takes too few arguments. It gets those of "
+            f"{guard.name}: ({', '.join(needed)})."
+        )
+
+
+def _may_change_arguments(fn: Any) -> bool:
+    while type(fn) is Guarded:
+        fn = fn.__wrapped__
+    return hasattr(fn, "__wrapped__")
 
 
 def function_list(option: str, functions: Any, form: str) -> tuple[Any, ...]:

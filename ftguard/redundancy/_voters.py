@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from ftguard._core import options
 from ftguard._core.agreement import Agreement
-from ftguard._core.call import Unguardable
 from ftguard.errors import NoConsensus
 
 Equal = Callable[[Any, Any], object]
@@ -92,34 +91,41 @@ class _Averaging(Voter):
         places = [place for place, form in enumerate(forms) if form == usual]
         if len(places) < self._quorum(total):
             return None
-        value = self._combine([results[place] for place in places], self._quorum(total))
+        value = self._combine([results[place] for place in places])
         if self._statistic == "mean" and self._agree.is_exact:
             return Verdict(value, places)  # nobody is expected to hit a mean exactly
         return Verdict(value, [place for place in places if self._agree(value, results[place])])
 
-    def _combine(self, results: list[Any], quorum: int) -> Any:
+    def _combine(self, results: list[Any]) -> Any:
         first = results[0]
         if hasattr(first, "ndim") and first.ndim:
             return self._combine_arrays(results)
         if parts := _parts(first):
             columns = {key: [_parts(result)[key] for result in results] for key in parts}
-            return _rebuilt(first, {k: self._combine(v, quorum) for k, v in columns.items()})
+            return _rebuilt(first, {key: self._combine(each) for key, each in columns.items()})
         if not _is_number(first):
-            if results.count(first) == len(results):
-                return first
-            raise Unguardable(
-                f"{self._statistic} needs numbers, but the versions give different values of type "
-                f"{type(first).__name__}. Use majority()."
-            )
-        return getattr(statistics, self._statistic)(results)
+            return first  # they are all the same, or their forms would differ
+        # With numpy's integers, `statistics` would round the answer.
+        plain = [result.item() if hasattr(result, "item") else result for result in results]
+        return getattr(statistics, self._statistic)(plain)
 
     def _combine_arrays(self, results: list[Any]) -> Any:
-        numpy = sys.modules["numpy"]
-        combined = getattr(numpy, self._statistic)(numpy.stack(results), axis=0)
-        first = results[0]
-        if hasattr(first, "axes"):  # a pandas frame or series keeps its labels
-            return type(first)(combined, *first.axes)
-        return combined
+        numpy, first = sys.modules["numpy"], results[0]
+        if hasattr(first, "columns"):
+            combined = first.copy()
+            for place in range(first.shape[1]):
+                combined.isetitem(place, self._combine([each.iloc[:, place] for each in results]))
+            return combined
+        stack = numpy.stack([numpy.asarray(each) for each in results])
+        if stack.dtype.kind not in "biufc":
+            return first
+        if self._statistic == "median" and len(results) % 2:
+            combined = numpy.sort(stack, axis=0)[len(results) // 2]  # exact, whatever the type
+        else:
+            combined = getattr(numpy, self._statistic)(stack, axis=0)
+        if hasattr(first, "axes"):
+            return type(first)(combined, first.index, name=first.name)
+        return numpy.ma.array(combined, mask=first.mask) if hasattr(first, "mask") else combined
 
 
 def _is_number(value: Any) -> bool:
@@ -146,13 +152,21 @@ def _rebuilt(model: Any, parts: dict[Any, Any]) -> Any:
 
 def _form(value: Any) -> Any:
     """What results must share to be averaged. NaN is a form of its own, so it can be outvoted."""
+    if hasattr(value, "columns"):
+        return list(value.columns), [_form(value.iloc[:, n]) for n in range(value.shape[1])]
     if hasattr(value, "ndim") and value.ndim:
-        return value.shape, sys.modules["numpy"].asarray(value != value).tobytes()
+        numpy = sys.modules["numpy"]
+        data = numpy.asarray(value)
+        labels = list(value.index) if hasattr(value, "axes") else None
+        if data.dtype.kind not in "biufc":
+            return labels, repr(data.tolist())
+        hidden = isinstance(value, numpy.ma.MaskedArray) and numpy.ma.getmaskarray(value).tobytes()
+        return labels, data.shape, (data != data).tobytes(), hidden
     if parts := _parts(value):
         return {key: _form(part) for key, part in parts.items()}
     if _is_number(value):
         return "nan" if value != value else "number"
-    return type(value)
+    return type(value), value
 
 
 class Custom(Voter):

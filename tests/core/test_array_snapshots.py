@@ -115,11 +115,13 @@ def test_a_frame_is_restored_in_place_and_copied():
 
 def test_a_series_is_restored_in_place():
     series = pd.Series([1.0, 2.0], name="before")
+    series.source = "before"
 
     def change():
         series.iloc[0] = 5
         series[7] = 1
-        series.name = "after"
+        series.name = series.source = "after"
 
     undone(change, series)
     pd.testing.assert_series_equal(series, pd.Series([1.0, 2.0], name="before"))
+    assert series.source == "before"

@@ -1,10 +1,12 @@
 import array
+import asyncio
 import copy
 import ctypes
 import dataclasses
 import datetime
 import decimal
 import enum
+import functools
 import gc
 import io
 import itertools
@@ -19,11 +21,13 @@ import sqlite3
 import threading
 import typing
 import uuid
+import weakref
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 from unittest import mock
 
 import pytest
+import wrapt
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -459,3 +463,35 @@ def test_any_damage_to_any_tree_is_undone(tree, rng):
     snapshot.restore()
     assert tree == expected
     assert sorted(map(id, containers(tree))) == sorted(map(id, parts))
+
+
+def test_a_copys_callbacks_and_views_lead_to_the_copy():
+    box = Box(items=[], index={})
+    box.add, box.parent = box.items.append, weakref.ref(box)
+    box.later, box.unrelated = functools.partial(box.items.append, 2), functools.partial(len, "a")
+    box.keys, box.view = box.index.keys(), MappingProxyType(box.index)
+    (duplicate,) = Snapshot(box).copy()
+    duplicate.add(1)
+    duplicate.later()
+    duplicate.index["k"] = 1
+    assert (box.items, duplicate.items, duplicate.parent()) == ([], [1, 2], duplicate)
+    assert list(duplicate.keys) == list(duplicate.view) == ["k"]
+    assert duplicate.unrelated is box.unrelated
+
+
+def test_lookalikes_of_resources_are_data():
+    class Editor(Box):
+        cursor = 0
+        commit = close = Box.method
+
+    class Handler(Box, asyncio.Protocol):
+        pass
+
+    for obj in (Editor(log=[]), Handler(log=[])):
+        undone(lambda obj=obj: obj.log.append(1), obj)
+        assert obj.log == []
+
+
+def test_a_proxy_is_named_without_being_opened():
+    with pytest.warns(RollbackWarning, match="ObjectProxy"):
+        undone(lambda: None, [wrapt.ObjectProxy([1])])

@@ -1,6 +1,8 @@
 import asyncio
 import csv
 import io
+import itertools
+import mmap
 import os
 import sqlite3
 from unittest import mock
@@ -124,3 +126,88 @@ def test_mocks_and_idle_cursors_are_passed_as_they_are():
     for resource in (mock.MagicMock(), connection.cursor()):
         assert again(failing_once(id))(resource) == id(resource)
     connection.close()
+
+
+def test_what_another_handle_wrote_is_not_cut_off(tmp_path):
+    def job(file):
+        with open(tmp_path / "log", "a") as other:
+            other.write("x")
+
+    with open(tmp_path / "log", "w+") as file:
+        again(failing_once(job))(file)
+    assert (tmp_path / "log").read_text() == "xx"
+
+
+def test_a_file_in_memory_gets_its_content_back():
+    def overwrites(file):
+        file.write(b"X" * 9)
+        raise OSError
+
+    file = io.BytesIO(b"hello")
+    recovery_block([lambda file: file.write(b"ok")])(overwrites)(file)
+    assert file.getvalue() == b"okllo"
+
+
+@pytest.mark.parametrize("run", ["sequential", "threads"])
+@pytest.mark.parametrize("mode", ["rb", "r+b"])
+def test_a_vote_leaves_the_callers_file_as_it_was(run, mode, tmp_path):
+    def use(file):
+        rest = file.read()
+        if mode == "r+b":
+            file.write(b"lost")
+        file.seek(0)
+        return rest, file.read(2), file.name
+
+    (tmp_path / "data").write_bytes(b"aabb")
+    with open(tmp_path / "data", mode) as file:
+        file.seek(2)
+        assert n_version([use, use], run=run)(use)(file) == (b"bb", b"aa", file.name)
+        assert file.read() == b"bb"
+
+
+def test_anything_that_reads_and_seeks_is_rewound():
+    with mmap.mmap(-1, 2) as mapped:
+        assert again(failing_once(lambda file: file.read()))(mapped) == b"\0\0"
+
+
+def test_a_source_that_reuses_one_object_is_replayed_faithfully():
+    def buffers():
+        buffer = [0]
+        for buffer[0] in range(3):
+            yield buffer
+
+    firsts = failing_once(lambda items: [item[0] for item in items])
+    assert recovery_block([firsts])(firsts)(buffers()) == [0, 1, 2]
+
+
+def test_a_source_may_go_on_after_an_error():
+    def skipping(items):
+        with pytest.raises(ValueError):
+            next(items)
+        return list(items)
+
+    assert again(failing_once(skipping))(map(int, ["x", "2"])) == [2]
+
+
+@pytest.mark.parametrize(
+    ("make", "use"),
+    [(lambda: itertools.groupby("aab"), list), (lambda: (n for n in "ab"), lambda g: g.send(None))],
+)
+def test_what_a_replay_cannot_follow_is_named(make, use):
+    with pytest.warns(RollbackWarning, match="cannot replay"):
+        again(failing_once(use))(make())
+
+
+def test_an_acceptance_test_gets_a_fresh_iterator():
+    assert recovery_block(accept=lambda r, xs: r == sum(xs))(lambda xs: sum(xs))(iter([1, 2])) == 3
+
+
+def test_an_async_source_runs_in_the_callers_task():
+    async def source():
+        yield asyncio.current_task()
+
+    @again
+    async def is_own_task(items):
+        return await anext(items) is asyncio.current_task()
+
+    assert asyncio.run(is_own_task(source()))

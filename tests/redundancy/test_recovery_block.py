@@ -1,4 +1,6 @@
 import asyncio
+import contextlib
+import functools
 import math
 import pickle
 import signal
@@ -185,6 +187,8 @@ def test_an_async_block_takes_plain_alternates_and_an_async_test():
         ({"alternates": [asyncio.sleep]}, "not async"),
         ({"accept": asyncio.sleep}, "not async"),
         ({"accept": 5}, "takes a function"),
+        ({"alternates": [lambda: 0]}, "too few arguments"),
+        ({"state": [math]}, "cannot roll back a module"),
         ({"accept": lambda: True}, "result first"),
         ({"accept": lambda result, y: True}, "'y'.* x, old"),
         ({"on": "ValueError"}, "exception classes"),
@@ -261,3 +265,49 @@ def test_with_every_version_locked_out_it_fails_fast():
             guarded()
         assert [type(each) for each in caught.value.failures] == [expected] * 2
     assert "locked out" in str(caught.value.failures[0])
+
+
+@pytest.mark.parametrize(
+    ("accept", "result", "message"),
+    [
+        (lambda r: [x > 0 for x in r], [-1], "always counts as true"),
+        (lambda r: (False, "too small"), 0, "always counts as true"),
+        (lambda r: r.is_integer, 0.5, "always counts as true"),
+        (all, map(abs, [1]), "would use up"),
+    ],
+)
+def test_a_test_that_cannot_work_is_refused(accept, result, message):
+    with pytest.raises(TypeError, match=message):
+        recovery_block([gives(1)], accept=accept)(gives(result))()
+
+
+def test_a_test_that_raises_is_named_in_the_error():
+    with pytest.raises(RecoveryFailed, match="the acceptance test raised ZeroDivisionError"):
+        recovery_block(accept=lambda r: 1 / r)(gives(0))()
+
+
+def test_an_effect_in_doubt_is_not_made_again_unless_asked():
+    unsettled = raises(ftguard.InDoubt("maybe paid"))
+    with pytest.raises(ftguard.InDoubt):
+        recovery_block([gives("paid")])(unsettled)()
+    assert recovery_block([gives("later")], on=ftguard.InDoubt)(unsettled)() == "later"
+
+
+def test_a_partials_arguments_are_rolled_back():
+    xs = []
+    recovery_block([gives(0)])(functools.partial(spoil, xs))()
+    assert xs == []
+
+
+def test_work_that_has_yet_to_run_is_refused():
+    @contextlib.contextmanager
+    def connection():
+        yield
+
+    async def main():
+        with pytest.raises(TypeError, match="task or future"):
+            recovery_block([gives(0)])(lambda: asyncio.get_running_loop().create_future())()
+
+    asyncio.run(main())
+    with pytest.raises(TypeError, match="connection returned a context manager"):
+        recovery_block([gives(0)])(connection)()

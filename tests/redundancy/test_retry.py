@@ -207,3 +207,12 @@ def test_an_async_block_gives_up_with_the_last_exception(clock):
 def test_a_block_without_with_is_refused():
     with pytest.raises(TypeError, match="with attempt"):
         list(attempts(on=OSError))
+
+
+def test_reexpress_leaves_unchanged_arguments_the_callers_own():
+    out = []
+    guard = retry(on=ZeroDivisionError, reexpress=lambda x, out: (x + 1, out))
+    guard(lambda x, out: out.append(1 / x))(0, out)
+    assert out == [1]
+    with pytest.raises(TypeError, match="returned None"):
+        retry(accept=bool, reexpress=lambda xs: xs.reverse())(lambda xs: 0)([1])

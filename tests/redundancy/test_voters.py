@@ -1,5 +1,6 @@
 import dataclasses
-from collections import Counter, namedtuple
+import random
+from collections import Counter, OrderedDict, namedtuple
 from decimal import Decimal
 from math import inf, nan
 from types import SimpleNamespace
@@ -26,6 +27,16 @@ class Fit:
 class Plain:
     def __init__(self, value):
         self.value = value
+
+
+class Empty:
+    pass
+
+
+@dataclasses.dataclass
+class Strict(Fit):
+    def __eq__(self, other):
+        return vars(self) == vars(other)
 
 
 def cycle(x):
@@ -122,8 +133,39 @@ def test_median_and_mean_work_element_by_element():
     assert median()([Fit(1), Fit(2), Fit(9)]) == Fit(2)
     assert median()([np.array([1, 9]), np.array([2, 8]), np.array([50, 7])]).tolist() == [2, 8]
     assert mean()([pd.Series({"a": 1.0}), pd.Series({"a": 3.0})]).to_dict() == {"a": 2.0}
-    with pytest.raises(TypeError, match="needs numbers"):
+    with pytest.raises(NoConsensus):
         median()(["a", "b", "c"])
+
+
+def test_averaging_keeps_labels_masks_text_and_digits():
+    series = pd.Series({"x": 1.0, "y": 100.0})
+    assert median()([series, series[::-1], series[::-1]]).to_dict() == series.to_dict()
+    frames = [pd.DataFrame({"n": [n], "unit": ["m"]}) for n in (1, 2, 9)]
+    assert median()(frames).to_dict("list") == {"n": [2], "unit": ["m"]}
+    assert median()([np.ma.array([1, 999], mask=[0, 1])] * 3).tolist() == [1, None]
+    assert median()([np.array([2**53 + 1])] * 3).tolist() == [2**53 + 1]
+    assert mean()([np.int64(1), np.int64(2)]) == 1.5
+    assert median()([(1, "m"), (3, "m"), (2, "ft")]) == (2, "m")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        random.Random,
+        np.random.default_rng,
+        ValueError,
+        lambda n: {Plain(n), Plain(5), "text"},
+        lambda n: {"key": n}.values(),
+        lambda n: pd.Categorical([n]),
+        lambda n: pd.Series([2**53 + n, None], dtype="Int64"),
+        lambda n: [np.datetime64("NaT", "D"), n, Empty()],
+        lambda n: OrderedDict.fromkeys([n, 1 - n]),
+        lambda n: Strict(1, seconds=n),
+    ],
+)
+def test_awkward_results_agree_only_with_their_like(make):
+    assert Agreement()(make(0), make(0))
+    assert not Agreement()(make(0), make(1))
 
 
 @pytest.mark.parametrize("odd", [nan, None, [1.0], ValueError()])
