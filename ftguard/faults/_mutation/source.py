@@ -139,7 +139,8 @@ def _text_of(function: FunctionType) -> tuple[str, str]:
     if file.startswith("<frozen "):
         file = function.__globals__.get("__file__", file)
     linecache.checkcache(file)
-    if lines := linecache.getlines(file, function.__globals__):
+    # From 3.13, what is cached for "<string>" is the text of `python -c`, whoever asks.
+    if file != "<string>" and (lines := linecache.getlines(file, function.__globals__)):
         return file, "".join(lines)
     raise ValueError(
         f"the source of {function.__qualname__} cannot be read from {file}; define it in a file"

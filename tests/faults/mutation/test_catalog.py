@@ -3,6 +3,7 @@ import functools
 import importlib
 import inspect
 import json.decoder
+import linecache
 import posixpath
 import textwrap
 
@@ -133,3 +134,9 @@ def test_library_functions_recompile_with_the_same_closure(module):
 def test_bad_input_says_what_to_do(fn, options, error, text):
     with pytest.raises(error, match=text):
         mutants(fn, **options)
+
+
+def test_the_text_of_a_dash_c_command_is_not_taken_for_the_source(monkeypatch):
+    monkeypatch.setitem(linecache.cache, "<string>", (5, None, ["pass\n"], "<string>"))
+    with pytest.raises(ValueError, match="define it in a file"):
+        mutants(eval("lambda x: x"))
