@@ -17,6 +17,7 @@ from ftguard.faults._campaign.model import Action, CampaignError, Settings, shor
 from ftguard.faults._campaign.scope import Scope
 from ftguard.faults._campaign.subject import Subject
 from ftguard.faults._campaign.tracing import Tracer
+from ftguard.faults._scratch_store import renew_store
 
 MOST_LINES = 20_000_000
 
@@ -47,6 +48,7 @@ class Bench:
 
     def run(self, tracer: Tracer | None = None) -> Run:
         """One run on fresh arguments. Call `tidy` once its answer has been looked at."""
+        renew_store()
         args, kwargs = self._arguments()
         self._events = []
         if self._reseed:
@@ -129,7 +131,8 @@ class Bench:
         elif not self.is_right(answer):
             raise CampaignError(
                 f"fault-free runs disagree: one gave {self.answer_shown} and another "
-                f"{shown(answer)}. Make the call repeatable (seed it, pass the time in), "
+                f"{shown(answer)}. Make the call repeatable (seed it, pass the time in, and keep "
+                "nothing in a cache or a store= of its own), "
                 "or say which answers are right with check="
             )
 
@@ -151,7 +154,8 @@ class Bench:
         if len(set(counts)) > 1:
             raise CampaignError(
                 f"fault-free runs disagree: they executed {', '.join(map(str, counts))} lines. "
-                "Make the call take the same path each time (seed it, pass the time in)"
+                "Make the call take the same path each time (seed it, pass the time in, and keep "
+                "nothing in a cache or a store= of its own)"
             )
 
     def _hear(self, event: events.Event) -> None:

@@ -134,8 +134,9 @@ def host_profile() -> Profile:
     found = profile(_Here.bench)
     if not _Here.fork.call(_Here.job, _fork_is_sound):
         raise CampaignError(
-            "a fault-free run goes differently in the process that runs trials. The call may "
-            f"need more than memory={_Here.job.memory}, or keep state from one run to the next"
+            "fault-free runs disagree: one goes differently in the process that runs trials. The "
+            "call may keep state from one run to the next, in a cache or a store= of its own (the "
+            f"default store is new for each run), or need more than memory={_Here.job.memory}"
         )
     _Here.fork.worker.kill()
     return found

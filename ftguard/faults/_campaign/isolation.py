@@ -20,6 +20,7 @@ from ftguard.faults._campaign.hosted import (
 )
 from ftguard.faults._campaign.model import CampaignError, Trial
 from ftguard.faults._campaign.profile import Profile
+from ftguard.faults._scratch_store import ScratchStores
 
 # Sets must have the same order in every process, and a host with threads cannot fork.
 _ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -28,7 +29,8 @@ _ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THR
 class Host:
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._worker = Primed(Worker(env=_ENVIRONMENT))
+        self._stores = ScratchStores()
+        self._worker = Primed(Worker(env=_ENVIRONMENT | self._stores.environment))
         self._stopped = False
         self._running = threading.Lock()
 
@@ -36,9 +38,12 @@ class Host:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        with self._worker.worker as worker, suppress(FtguardError):
-            if worker.pid is not None:
-                worker.call(end_fork, timeout=PATIENCE)
+        try:
+            with self._worker.worker as worker, suppress(FtguardError):
+                if worker.pid is not None:
+                    worker.call(end_fork, timeout=PATIENCE)
+        finally:
+            self._stores.remove()
 
     def stop(self) -> None:
         """From another thread: cut short the batch that is running, and run no other."""

@@ -26,6 +26,7 @@ from ftguard._workers import relay, shipping
 from ftguard.faults._mutation.model import HUNG, RAISED, SAME, UNREACHED, WRONG, Arguments
 from ftguard.faults._mutation.state import State
 from ftguard.faults._mutation.target import Target
+from ftguard.faults._scratch_store import renew_store
 
 PROBE = "__ftguard_probe__"
 MOST_ITEMS = 1000  # that are taken from an iterator
@@ -142,6 +143,7 @@ class Bench:
         return Run(outcome, steps - self.steps_left, cpu, elapsed, self.reached)
 
     def install(self, code: CodeType, steps: int) -> None:
+        renew_store()
         self.state.reset()
         self.function.__code__, self.steps_left, self.reached = code, steps, set()
 

@@ -14,6 +14,7 @@ from ftguard.errors import WatchdogTimeout, WorkerDied
 from ftguard.faults._mutation import bench
 from ftguard.faults._mutation.bench import MOST_SLOW, Screening, Setup, Task
 from ftguard.faults._mutation.model import CRASHED, HUNG, RAISED, WRONG, Arguments, Progress
+from ftguard.faults._scratch_store import ScratchStores
 
 _MEMORY = 2**30
 _PATIENCE = 3.0  # seconds that a run may wait, or be kept waiting, beyond its CPU time
@@ -61,6 +62,7 @@ class Lab:
         self.inputs: list[Arguments] = []
         self.fit: dict[int, Screening] = {}
         self.most_given_steps = 0
+        self.stores = ScratchStores()
         self._seats = [_Seat(self) for _ in range(workers)]
         self._idle: LifoQueue[_Seat] = LifoQueue()
         for seat in self._seats:
@@ -79,6 +81,7 @@ class Lab:
             self._threads.shutdown(cancel_futures=True)
         for seat in self._seats:
             seat.worker.close()
+        self.stores.remove()
 
     def admit(
         self, inputs: Sequence[Arguments], *, steps: int | None = None
@@ -130,7 +133,7 @@ class Lab:
 class _Seat:
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
-        self.worker = Worker(memory=_MEMORY, env=_ENVIRONMENT)
+        self.worker = Worker(memory=_MEMORY, env=_ENVIRONMENT | lab.stores.environment)
         self._loaded: tuple[int | None, int] | None = None
 
     def sweep(self, sweep: Sweep) -> dict[int, Any]:
