@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import linecache
+import os
 import random
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -41,6 +42,9 @@ from ftguard.faults._kill_points import (
     run_to_point,
     survey,
 )
+
+_OURS = f"{Path(__file__).parents[1]}{os.sep}"
+_SECOND_LOOKS = 3  # since a line that depends on timing may be missed by chance
 
 
 def crash_test(
@@ -110,6 +114,7 @@ class _CrashTest:
     timeout: float | None
     seed: int
     nursery: Worker
+    repeats: bool = False  # known to reach the same lines in later runs
 
     def run(
         self, sample: int | None, only: Sequence[int] | None, progress: Progress | None
@@ -154,9 +159,11 @@ class _CrashTest:
         end = found.places[found.points[-1]]._replace(moment="after the job's last line")
         place = found.places[found.points[point - 1]] if point <= len(found.points) else end
         dice, again = random.Random(f"{self.seed}:{point}"), ""
+        violation, strayed = None, False
         with self._prepared_folder() as folder:
             try:
-                place = self._kill("the job", self.job, folder, point) or end
+                planned, place = place, self._kill("the job", self.job, folder, point) or end
+                strayed = place != planned
                 self._check(self.after_kill, folder)
                 for _ in range(self.kills - 1):
                     later = dice.randint(1, len(found.points))
@@ -168,8 +175,38 @@ class _CrashTest:
             except Broken as broken:
                 source = linecache.getline(place.file, place.line).strip()
                 fault = f"killed {place.moment} (point {point}){again}"
-                return Violation(point, fault, str(broken), *place[:3], source, broken.__cause__)
-        return None
+                cause = broken.__cause__
+                violation = Violation(point, fault, str(broken), *place[:3], source, cause)
+        if strayed and not self.repeats:
+            self._require_repeatable(found)
+        return violation
+
+    def _require_repeatable(self, found: Survey) -> None:
+        """A kill came elsewhere than planned. Threads can do that, but so can state left over."""
+        # A store's own lines do not count: it sets up a server only once.
+        missed = [place for place in found.places if not place.file.startswith(_OURS)]
+        for _ in range(_SECOND_LOOKS):
+            with self._prepared_folder() as folder:
+                try:
+                    later = self._in_process("the job", survey, self.job, folder, self.scope)
+                except Broken as broken:
+                    raise self._left_over(f"now fails with no kill: {broken}") from broken.__cause__
+            reached = {place[:2] for place in later.places}
+            missed = [place for place in missed if place[:2] not in reached]
+            if not missed:
+                self.repeats = True
+                return
+        file, line, function, _ = missed[0]
+        raise self._left_over(
+            f"no longer reaches {Path(file).name}:{line} in {function}, so it is never killed there"
+        )
+
+    def _left_over(self, symptom: str) -> ValueError:
+        return ValueError(
+            f"{self.job.name} passed at first, but {symptom}. State is left over from earlier "
+            "runs: leave out a guard's store= (the default store is new for each trial), keep the "
+            "state in the trial's folder, or make it afresh in setup=."
+        )
 
     @contextmanager
     def _prepared_folder(self) -> Iterator[Path]:

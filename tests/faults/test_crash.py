@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ftguard import idempotent_section
 from ftguard.faults import InvariantBroken, crash_test, inject
 from ftguard.faults._crash import choose_points
 from ftguard.faults._kill_points import Run, Scope, Watcher, run_to_point, survey
@@ -237,3 +238,15 @@ def test_async_checks_need_a_loop_of_their_own():
 
     with pytest.raises(RuntimeError, match="plain `def` test"):
         asyncio.run(main())
+
+
+def test_a_store_that_outlasts_the_trials_is_an_error_and_not_a_pass(tmp_path):
+    @idempotent_section(key="order", ignore=["folder"], store=tmp_path / "own.db", name="charge")
+    def charge(order, folder):
+        jobs.append_line(folder / "charges", order)
+
+    with pytest.raises(ValueError, match=r"no longer reaches .* in .*charge.*store="):
+        crash_test(
+            lambda folder: charge("a", folder),
+            after_rerun=lambda folder: len(jobs.lines(folder / "charges")) <= 1,
+        )
