@@ -15,13 +15,14 @@ from ftguard._workers.diagnosis import last_place
 from ftguard._workers.failures import Undeliverable
 from ftguard._workers.waiting import complete
 from ftguard._workers.worker import Job, Worker
-from ftguard.errors import GaveUp, WorkerDied
+from ftguard.errors import GaveUp, WatchdogTimeout, WorkerDied
 from ftguard.events import EventKind
 from ftguard.monitors._hooks import Hook
 from ftguard.monitors._systemd import ServiceManager
 from ftguard.monitors._termination import run_stoppably, sigterm_exits
 
 _HISTORY = 100  # a service may restart for years
+_BEAT = ". If it was not stuck, have it call heartbeat() more often, or raise heartbeat=."
 
 
 def supervised(
@@ -83,18 +84,32 @@ class _Supervisor(Guard):
         manager = ServiceManager()
         history: deque[Exception] = deque(maxlen=max(_HISTORY, self.max_restarts + 1))
         restarts: deque[float] = deque()
-        job = self._job(call, manager)
         attempt = 0
+        heard = 0.0  # when the child was started, or last called `heartbeat()`
+        idle = 0.0  # time that the window leaves out, or slow failures would never fill it
+
+        def on_beat() -> None:
+            nonlocal heard
+            heard = clock.now()
+            manager.feed()
+
+        job = self._job(call, on_beat)
         with sigterm_exits(manager.stopping, is_async=call.is_async):
             while True:
-                attempt += 1
+                attempt, heard = attempt + 1, clock.now()
                 try:
                     return await complete(Worker().steps(job), call.is_async)
                 except (Unguardable, Undeliverable):
                     raise
                 except Exception as error:
                     history.append(call.as_raised(error))  # type: ignore[arg-type]
-                now = clock.now()
+                fell_silent = isinstance(history[-1], WatchdogTimeout) and not job.answered
+                if fell_silent:
+                    idle += clock.now() - heard
+                advice = _BEAT if fell_silent and job.started else ""
+                if advice:
+                    history[-1].args = (f"{history[-1]}{advice}",)
+                now = clock.now() - idle
                 while restarts and now - restarts[0] > self.within:
                     restarts.popleft()
                 if len(restarts) >= self.max_restarts:
@@ -104,12 +119,14 @@ class _Supervisor(Guard):
                     len(restarts), cap=min(10.0, self.within / self.max_restarts / 2)
                 )
                 self._report("restart", attempt, history[-1], wait=round(wait, 6))
+                asleep = clock.now()
                 await call.sleep(wait)
+                idle += clock.now() - asleep
         self._report("gave_up", attempt, history[-1])
         gave_up = GaveUp(
             f"failed with {type(history[-1]).__name__} and has no restart left "
             f"(max_restarts={self.max_restarts} within {self.within:g} s); see .history for the "
-            "failures, and give on_give_up= a function to enter a safe state instead",
+            f"failures, and give on_give_up= a function to enter a safe state instead{advice}",
             guard=self.name,
             history=list(history),
         )
@@ -118,7 +135,7 @@ class _Supervisor(Guard):
             raise gave_up
         return await self.on_give_up.run(gave_up, call.is_async)
 
-    def _job(self, call: Call, manager: ServiceManager) -> Job:
+    def _job(self, call: Call, on_beat: Callable[[], None]) -> Job:
         args = tuple(map(_replayable, call.args))
         kwargs = {name: _replayable(value) for name, value in call.kwargs.items()}
         return Job(
@@ -126,7 +143,7 @@ class _Supervisor(Guard):
             (call.target, args, kwargs),
             timeout=self.silence,
             guard=self.name,
-            on_beat=manager.feed,
+            on_beat=on_beat,
             grace=self.grace,
             plain=not call.is_async,
         )

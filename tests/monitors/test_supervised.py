@@ -20,6 +20,7 @@ from ftguard import (
     subscribe,
     supervised,
 )
+from ftguard._core.clock import Clock
 from ftguard._workers.worker import Worker
 from ftguard.monitors._systemd import ServiceManager
 from ftguard.testing import FakeClock, capture_events, use_clock
@@ -297,3 +298,17 @@ def test_a_checkpointed_job_resumes_in_the_next_life(tmp_path):
 def test_misuse_is_refused_with_advice(misuse, error, advice):
     with pytest.raises(error, match=advice):
         misuse()
+
+
+def test_silence_does_not_push_failures_out_of_the_window(lives):
+    job = supervised(max_restarts=1, within=0.1, heartbeat=0.3)(lives(*[targets.hang] * 2, int))
+    with use_clock(Clock()), pytest.raises(GaveUp, match=r"call heartbeat\(\)") as caught:
+        job()
+    assert ["call heartbeat()" in str(error) for error in caught.value.history] == [True, True]
+
+
+def test_waits_do_not_push_failures_out_of_the_window(lives, clock, monkeypatch):
+    monkeypatch.setattr(clock, "sleep", lambda seconds: clock.advance(61))
+    with pytest.raises(GaveUp) as caught:
+        supervised(max_restarts=1)(lives(*[lambda: 1 / 0] * 2, int))()
+    assert "heartbeat" not in str(caught.value)
