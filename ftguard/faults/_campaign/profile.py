@@ -8,7 +8,7 @@ from types import CodeType, FrameType
 from typing import NamedTuple
 
 from ftguard.faults._campaign.bench import Bench, suspend_deadlines
-from ftguard.faults._campaign.model import CampaignError
+from ftguard.faults._campaign.model import KINDS, CampaignError
 from ftguard.faults._campaign.scope import file_of
 from ftguard.faults._campaign.sites import Sites
 from ftguard.faults._campaign.tracing import Tracer
@@ -87,9 +87,11 @@ def profile(bench: Bench) -> Profile:
         )
     sites = Sites(bench.settings, [*starts, bench.lines], offers)
     if not any(sites.exposure.values()):
+        advice = "Try other kinds=" if kinds != KINDS else "Pass the data to it as arguments"
         raise CampaignError(
             f"no {' or '.join(kinds)} upset can hit this call: it has no such live values, "
-            "and no other line to jump to. Try other kinds="
+            "and no other line to jump to. What is inside a resource (a file, a connection, an "
+            f"instance of a class given to register_resource) is never hit. {advice}"
         )
     if not sites.complete:
         notes.append(f"Exposure is estimated from {len(starts):,} of {bench.lines:,} lines.")

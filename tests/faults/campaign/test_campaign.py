@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ftguard import n_version, recovery_block, subscribe
+from ftguard._core import shapes
 from ftguard.faults import CampaignError, campaign, compare
 from tests.faults.campaign import subjects
 from tests.faults.campaign.conftest import TRIALS
@@ -338,3 +339,17 @@ def test_at_full_length_guards_let_nothing_out_and_idleness_gains_nothing():
         print(idle.__name__, comparison)
         assert comparison.interval[0] <= 1
         assert comparison.gain < 1.05
+
+
+def test_a_call_whose_only_data_is_in_a_resource(in_process, monkeypatch):
+    monkeypatch.setitem(shapes.registered, Device, None)
+    with pytest.raises(CampaignError, match=r"register_resource.*as arguments$"):
+        campaign(Device().read, trials=5)
+
+
+class Device:
+    def __init__(self):
+        self.level = 2.5
+
+    def read(self):
+        return self.level
