@@ -54,7 +54,8 @@ class Callback:
 
 class Identity:
     def __init__(self, guard: Guard, kind: str, name: str | None, key: KeyOption) -> None:
-        self._guard = guard
+        # Not the guard itself: with no cycle, a section that is dropped gives up its name at once.
+        self._label, self._parameters = guard.name, guard.parameters
         self._kind = kind
         self.body, self._owner, self._bound = unwrap(guard.target)
         self.name = name or keys.stable_name(self.body)
@@ -69,9 +70,9 @@ class Identity:
         try:
             named = keys.bind(self._signature, call.args, call.kwargs)
         except TypeError as error:
-            raise Unguardable(f"{self._guard.name}(): {error}") from None
-        if self._guard.parameters.is_method:
-            named.pop(self._guard.parameters.names[0], None)
+            raise Unguardable(f"{self._label}(): {error}") from None
+        if self._parameters.is_method:
+            named.pop(self._parameters.names[0], None)
         return {**self._bound, **named}
 
     def parts(self, call: Call) -> dict[str, Any]:
@@ -97,16 +98,16 @@ class Identity:
             args, kwargs = self._key.arguments(call)
             key = self._key.fn(*args, **kwargs)
         else:
-            key = self._guard.parameters.pick(str(self._key), call.args, call.kwargs)
+            key = self._parameters.pick(str(self._key), call.args, call.kwargs)
         if key is None or (isinstance(key, str | bytes) and not key):
             raise ValueError(
-                f"{self._guard.name}: this call's key is {key!r}, which unrelated calls would "
+                f"{self._label}: this call's key is {key!r}, which unrelated calls would "
                 "share; give each piece of work a key of its own"
             )
         return key
 
     def _instance(self, call: Call) -> Any:
-        parameters, instance = self._guard.parameters, self._owner
+        parameters, instance = self._parameters, self._owner
         if parameters.is_method:
             instance = parameters.pick(parameters.names[0], call.args, call.kwargs)
         if isinstance(instance, type):
@@ -121,7 +122,7 @@ class Identity:
         except keys.Unstable as error:
             what = "the key" if self._key else f"the argument {name!r}"
             raise Unguardable(
-                f"{self._guard.name}: {what} cannot identify this call in another process, since "
+                f"{self._label}: {what} cannot identify this call in another process, since "
                 f"{error}. Use key= to name the call with plain data, as in "
                 'key="job_id" or key=lambda order: order.id.'
             ) from None

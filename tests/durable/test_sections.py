@@ -358,3 +358,34 @@ def test_an_empty_verdict_settles_nothing(store, answer):
     raised(InDoubt, paying(store)[0], "a")
     assert not runs
     assert paying(store, in_doubt=lambda order: "rerun")[0]("a") == "receipt 1"
+
+
+def test_closures_of_one_factory_need_names(store):
+    def make(verb, where=store, name=None):
+        @idempotent_section(key="order", store=where, name=name)
+        def act(order):
+            return verb
+
+        return act
+
+    results = [make(verb)("a") for verb in ("dropped", "made again")]
+    assert results == ["dropped"] * 2
+    charge, again, elsewhere = make("charge"), make("charge"), make("refund", type(store)())
+    assert (charge("b"), again("b"), elsewhere("b")) == ("charge", "charge", "refund")
+    assert "name=" in str(raised(TypeError, make("refund"), "b"))
+    assert make("refund", name="refund")("b") == "refund"
+
+
+def test_a_decorator_without_wraps_needs_names_but_a_redefinition_does_not(store):
+    def define(name):
+        def wrapper(order):
+            return body(order)
+
+        space = {}
+        exec(f"def {name}(order): return {name!r}", space)
+        body = space[name]
+        return idempotent_section(key="order", store=store)(wrapper)
+
+    charge, redefined = define("charge"), define("charge")
+    assert charge("a") == redefined("a") == "charge"
+    assert "name=" in str(raised(TypeError, define("refund"), "a"))

@@ -26,10 +26,14 @@ class StoreChoice:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_last": None}
 
-    def open(self) -> Store:
-        if isinstance(self._given, Store):
+    def where(self) -> Store | str:
+        if self._given is not None:
             return self._given
-        place = self._given or self._place(os.environ.get("FTGUARD_STORE") or DEFAULT_PATH)
+        return self._place(os.environ.get("FTGUARD_STORE") or DEFAULT_PATH)
+
+    def open(self) -> Store:
+        if isinstance(place := self.where(), Store):
+            return place
         self._last = store = _shared.get(place) or _shared.setdefault(place, _new_store(place))
         return store
 
