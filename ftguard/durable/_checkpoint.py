@@ -220,9 +220,13 @@ def save_checkpoint(state: object = None) -> Awaitable[None]:
 
 
 def _check_state(state: object) -> None:
+    _in_place.refuse_unrestorable(state)
+    if isinstance(state, tuple):
+        for member in state:  # so that the error names the one at fault
+            _check_state(member)
     if not _in_place.can_refill(state):
         raise Unguardable(
-            f"a state of type {type(state).__name__} cannot be restored in place; keep it in a "
+            f"state of type {type(state).__name__} cannot be restored in place; keep it in a "
             'dict, a list or an object, as in state = {"total": 0}'
         )
 

@@ -6,9 +6,12 @@ Otherwise `state["best"] = rows[0]` would have the best row written over the fir
 
 from __future__ import annotations
 
+import sys
 from collections import deque
+from types import ModuleType
 from typing import Any
 
+from ftguard._core.call import Unguardable
 from ftguard._core.shapes import ATOMS, shape_of
 from ftguard._core.shield import shielded
 
@@ -23,6 +26,22 @@ def can_refill(obj: object) -> bool:
     shape = shape_of(type(obj))
     is_constant = isinstance(obj, frozenset | int | float | str | bytes)
     return shape is not None and not shape.opaque and not is_constant
+
+
+def refuse_unrestorable(obj: Any, *, is_attribute: bool = False) -> None:
+    """Refuse what can be pickled, but would not come back as it was."""
+    # An attribute such as `self.xp = numpy` is only a namespace, unless it holds a generator.
+    if isinstance(obj, ModuleType) and (not is_attribute or "seed" in vars(obj)):
+        raise Unguardable(
+            f"the state holds the module {obj.__name__}, whose contents cannot be saved. For "
+            "random numbers, keep a random.Random(seed) or numpy.random.default_rng(seed) in it"
+        )
+    if isinstance(obj, getattr(sys.modules.get("numpy"), "memmap", ())) and obj.flags.writeable:
+        raise Unguardable(
+            "the state holds a numpy.memmap, whose file cannot be restored. Work on "
+            "numpy.array(mapped), or leave it out of the state and only set its values, as in "
+            "mapped[i] = result, which is safe to repeat"
+        )
 
 
 def children(obj: Any, *, atoms: bool = False) -> dict[Step, Any]:
@@ -54,6 +73,7 @@ def anchors_of(obj: object, seen: set[int] | None = None) -> Anchors:
     seen = {id(obj)} if seen is None else seen
     found: Anchors = {}
     for step, child in children(obj).items():
+        refuse_unrestorable(child, is_attribute=step[0] == ".")
         if id(child) not in seen and (isinstance(child, tuple) or can_refill(child)):
             seen.add(id(child))
             inside = anchors_of(child, seen)

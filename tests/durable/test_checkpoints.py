@@ -4,6 +4,7 @@ import functools
 import random
 import threading
 from datetime import timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -553,3 +554,22 @@ def test_a_changed_argument_that_was_not_copied_is_refused(store, monkeypatch):
     raised(Boom, job, counts)
     assert "half changed" in str(raised(KeyConflict, job, counts))
     job([1])
+
+
+def test_what_would_not_be_restored_is_refused(store, tmp_path):
+    @checkpointed(store, key=lambda: "job")
+    def job(state):
+        for _ in checkpoints("a", state):
+            pass
+
+    mapped = np.memmap(tmp_path / "data", float, "w+", shape=(2,))
+    for state, words in [
+        (mapped, "numpy.memmap"),
+        ({"inside": [mapped]}, "numpy.memmap"),
+        ({"rng": np.random}, "module numpy.random"),
+        (SimpleNamespace(rng=random), "module random"),
+        (([], 0), "type int"),
+    ]:
+        assert words in str(raised(TypeError, job, state))
+    job(SimpleNamespace(xp=np))
+    job([np.memmap(tmp_path / "data", float, "r")])
