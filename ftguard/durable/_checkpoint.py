@@ -25,6 +25,7 @@ from ftguard.durable._loops import (
     place_of_call,
     site_of,
 )
+from ftguard.durable._misuse import StateVariable
 from ftguard.durable.stores._open import StoreChoice, StoreLike
 from ftguard.durable.stores._owners import Claim
 from ftguard.errors import InDoubt, InProgress, KeyConflict, StoreError
@@ -185,7 +186,8 @@ def checkpoints(
     else:
         interval = options.count("every", every), None
     site, check_input = site_of(sys._getframe(1)), options.flag("check_input", check_input)
-    return Checkpoints(items, state, site, _checked_name(name), interval, check_input)
+    variable = StateVariable(sys._getframe(1), state)
+    return Checkpoints(items, state, site, _checked_name(name), interval, check_input, variable)
 
 
 def restore_checkpoint(state: object, *, name: str | None = None) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 import weakref
 from collections import Counter
 from collections.abc import (
@@ -24,7 +25,7 @@ from zlib import crc32
 
 from ftguard._core import clock
 from ftguard._core.call import Unguardable
-from ftguard.durable import _in_place
+from ftguard.durable import _in_place, _misuse
 from ftguard.durable._input_marks import InputMarks
 from ftguard.durable._job import Job
 from ftguard.durable.stores._rows import Record
@@ -220,6 +221,8 @@ class ItemLoop(Loop):
         self.calm_time = inf
         self._to_skip = 0
         if self.record:
+            if self.record.seq and not self.record.facts["last"]:
+                _misuse.refuse_misalignment(iterator())
             self.restore(self.record)
             self._to_skip, self._finished_before = self.record.seq, self.record.facts["last"]
             if self._marks:
@@ -300,6 +303,7 @@ class ItemLoop(Loop):
         return Saved()
 
     def _save(self, item: object, *, last: bool) -> Saved:
+        self._plan.variable.check()
         marks = self._marks.facts(self.position - 1, item) if self._marks else {}
         saved = self.save({"last": last, "marks": marks}, counted=True, last=last)
         self._requested = False
@@ -318,6 +322,7 @@ class Checkpoints(Generic[_T]):
         name: str | None,
         every: tuple[int | None, float | None],
         check_input: bool,
+        variable: _misuse.StateVariable,
     ) -> None:
         self.items: Any = items
         self.state = state
@@ -325,6 +330,7 @@ class Checkpoints(Generic[_T]):
         self.name = name
         self.every_items, self.every_seconds = every
         self.check_input = check_input
+        self.variable = variable
 
     def __iter__(self) -> Iterator[_T]:
         if not isinstance(self.items, Iterable | Sized):
@@ -349,6 +355,7 @@ class Checkpoints(Generic[_T]):
         return iterator
 
     def _items(self, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
+        _misuse.refuse_pool(sys._getframe(1))
         loop = ItemLoop(place_of_call("checkpoints"), self, itself[0])
         now = loop.now
         try:
