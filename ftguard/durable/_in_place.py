@@ -36,7 +36,8 @@ def refuse_unrestorable(obj: Any, *, is_attribute: bool = False) -> None:
             f"the state holds the module {obj.__name__}, whose contents cannot be saved. For "
             "random numbers, keep a random.Random(seed) or numpy.random.default_rng(seed) in it"
         )
-    if isinstance(obj, getattr(sys.modules.get("numpy"), "memmap", ())) and obj.flags.writeable:
+    numpy = sys.modules.get("numpy")
+    if numpy and isinstance(obj, numpy.memmap) and obj.flags.writeable:
         raise Unguardable(
             "the state holds a numpy.memmap, whose file cannot be restored. Work on "
             "numpy.array(mapped), or leave it out of the state and only set its values, as in "
