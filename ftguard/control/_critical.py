@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, NoReturn, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, overload
 
 from ftguard._core import options
 from ftguard._core.reporter import Reporter
@@ -12,6 +12,7 @@ from ftguard.monitors._options import checked_name
 
 _T = TypeVar("_T")
 _UNNAMED = "Critical"
+assign = object.__setattr__  # in C, and so in one step, which `Critical.__setattr__` is not
 
 
 class Critical(Generic[_T]):
@@ -20,14 +21,16 @@ class Critical(Generic[_T]):
     In a class body it makes an attribute that reads and assigns as the plain value does.
     """
 
+    _copies: Copies
+    _reporter: Reporter
     _attribute: str  # its name in a class body
     _owner: object = None  # the instance whose attribute it is, once `of` has handed it out
 
     def __init__(self, value: _T, *, copies: int = 3, name: str | None = None) -> None:
-        self._copies = _stored(value, 3)
+        assign(self, "_copies", _stored(value, 3))
         if copies != 3:
-            self._copies = _stored(value, options.count("copies", copies, least=3))
-        self._reporter = Reporter(checked_name(name) or _UNNAMED, "critical")
+            assign(self, "_copies", _stored(value, options.count("copies", copies, least=3)))
+        assign(self, "_reporter", Reporter(checked_name(name) or _UNNAMED, "critical"))
 
     def get(self) -> _T:
         """A new object equal to the value. Raises `CorruptState` if no majority is left."""
@@ -35,7 +38,7 @@ class Critical(Generic[_T]):
         return read(self._copies, self._reporter)  # type: ignore[no-any-return]
 
     def set(self, value: _T) -> None:
-        self._copies = _stored(value, len(self._copies))
+        assign(self, "_copies", _stored(value, len(self._copies)))
 
     def scrub(self) -> int:
         """Vote without reading. Returns the number of copies repaired."""
@@ -53,7 +56,8 @@ class Critical(Generic[_T]):
 
     def __copy__(self) -> Critical[_T]:
         twin: Critical[_T] = object.__new__(type(self))
-        twin._copies, twin._reporter = list(map(bytearray, self._copies)), self._reporter
+        assign(twin, "_copies", list(map(bytearray, self._copies)))
+        assign(twin, "_reporter", self._reporter)
         return twin
 
     def __repr__(self) -> str:
@@ -62,6 +66,14 @@ class Critical(Generic[_T]):
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a Critical is neither true nor false; test its .get()")
+
+    if not TYPE_CHECKING:  # or type checkers would accept any attribute
+
+        def __setattr__(self, name, value):
+            # A subclass may have attributes of its own, and a mock may replace a method.
+            if type(self) is Critical and not name.startswith("_") and not hasattr(Critical, name):
+                raise AttributeError(f"a Critical has no {name!r}; change its value with .set()")
+            assign(self, name, value)
 
     def __set_name__(self, owner: type, name: str) -> None:
         if getattr(self, "_attribute", name) != name:

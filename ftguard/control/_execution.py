@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextvars import copy_context
 from itertools import repeat
 from math import inf
+from numbers import Number
 from operator import attrgetter, ge, le
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -22,7 +23,17 @@ from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
 from ftguard._core.call import Unguardable, is_unfinished, refuse
 from ftguard._core.shapes import ATOMS
-from ftguard.control._copies import Copies, are_whole, dumps, read, read_all, replicate
+from ftguard.control._copies import (
+    Copies,
+    are_whole,
+    dumps,
+    loads,
+    majority,
+    read,
+    read_all,
+    replicate,
+)
+from ftguard.control._critical import assign
 from ftguard.errors import CorruptState, InDoubt, NoConsensus, Rejected, SequenceError
 from ftguard.monitors._codes import make_codes
 from ftguard.monitors._limits import range_fault, rate_fault, unreasonable
@@ -99,7 +110,7 @@ class Execution:
     def _act(self) -> None:
         if self.code != ACT: raise self._off_course(ACT)
         # All in C, so that neither another thread nor an interrupt finds the commit half done.
-        self.committed = self.committed or list(map(setattr, self.block._targets, repeat("_copies"), self.agreed if are_whole(self.agreed) else self._result_hit()))
+        self.committed = self.committed or list(map(assign, self.block._targets, repeat("_copies"), self.agreed if are_whole(self.agreed) else self._result_hit()))
         self.code = (ACT ^ DONE if self.committed and ((self.block._action is None and self.block._latest is None) or self.confirmed or self._send()) else self._unfinished()) ^ self.code
 
     def _run(self, inputs: list[Any]) -> Result:
@@ -154,6 +165,7 @@ class Execution:
 
     def _judged(self, run: Result) -> Result:
         block, result, cause = self.block, self.result_of(run), None
+        if result is None: self._keep_number()  # fmt: skip
         fault = range_fault(result, *block._range.get())
         if fault is None and block._latest is not None:
             previous, elapsed = None, 0.0
@@ -171,6 +183,15 @@ class Execution:
         if fault is not None:
             raise unreasonable(block.name, result, fault) from cause
         return run
+
+    def _keep_number(self) -> None:
+        """None in the place of a number is a forgotten `return`."""
+        for variable in self.block._writes:
+            if (good := majority(variable._copies)) and isinstance(loads(good), Number):
+                raise Unguardable(
+                    f"{self.block.name} returned None for a variable that holds a number; "
+                    "end compute with `return` and the new value"
+                )
 
     def _inputs_changed(self) -> NoReturn:
         raise CorruptState(

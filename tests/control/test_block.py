@@ -311,3 +311,11 @@ class Pid:
 def test_mistakes_fail_at_construction(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Block(**{"compute": lambda: 0, **options})
+
+
+def test_a_forgotten_return_does_not_replace_a_number():
+    power, alarm, sent = Critical(1.0), Critical("hot"), []
+    with pytest.raises(TypeError, match="returned None"):
+        Block(lambda: None, writes=power, action=sent.append).run()
+    Block(lambda: None, writes=alarm).run()
+    assert (power.get(), alarm.get(), sent) == (1.0, None, [])

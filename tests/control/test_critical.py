@@ -163,3 +163,12 @@ def test_a_repair_never_undoes_another_threads_set(caplog):
         done.set()
         thread.join()
     assert seen == sorted(seen)
+
+
+def test_an_unknown_attribute_is_refused_but_a_method_can_be_mocked(monkeypatch):
+    gain = Critical[float](1.0)
+    with pytest.raises(AttributeError, match=r"no 'value'.*\.set\(\)"):
+        gain.value = 2.0
+    assert gain.get() == 1.0
+    monkeypatch.setattr(gain, "get", lambda: 3.0)
+    assert gain.get() == 3.0
