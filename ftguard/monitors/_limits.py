@@ -26,6 +26,12 @@ _PROBLEMS = {
     "max_rate": "has changed faster than max_rate=",
     "check": "did not pass check=",
 }
+_ADVICE = {
+    "nan": "return something else for a missing value",
+    "type": "test it with check= in place of the limits, as in check=lambda r: 0 <= r['t'] <= 9",
+    "shape": "test it with check= in place of the limits",
+    "check": "correct check=",
+}
 
 
 def checked_limits(low: Any, high: Any, max_rate: Any) -> tuple[Limit, Limit, Limit]:
@@ -43,8 +49,9 @@ def checked_limits(low: Any, high: Any, max_rate: Any) -> tuple[Limit, Limit, Li
 
 
 def unreasonable(guard: str, value: Any, reason: str) -> Unreasonable:
+    advice = _ADVICE.get(reason, "widen the limits")
     return Unreasonable(
-        f"the result {_PROBLEMS[reason]}. See .value for it; if it is right, widen the limits.",
+        f"the result {_PROBLEMS[reason]}. See .value for it; if it is right, {advice}.",
         guard=guard,
         value=value,
         reason=reason,

@@ -190,3 +190,10 @@ def test_retry_masks_a_wild_reading(clock):
 def test_mistakes_fail_at_decoration(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         reasonable(**options)(echo)
+
+
+@pytest.mark.parametrize("result", [{"t": 9, "unit": "C"}, None])
+def test_a_result_that_limits_cannot_judge_points_to_check(result):
+    with pytest.raises(Unreasonable, match="test it with check=") as caught:
+        reasonable(0, 100)(lambda: result)()
+    assert "widen" not in str(caught.value)
