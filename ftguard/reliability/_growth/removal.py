@@ -125,9 +125,9 @@ class RemovalFit:
         if self.method == "moments":
             weights = self._moment_weights
         else:
-            # A mean below one count would claim more precision than the counts can have.
+            # Counts with a mean below five are far from normal, and would claim too much precision.
             series = zip(
-                np.split(np.maximum(means, 0.5), 2), np.split(slopes, 2), self.totals, strict=True
+                np.split(np.maximum(means, 5.0), 2), np.split(slopes, 2), self.totals, strict=True
             )
             weights = np.concatenate(
                 [
