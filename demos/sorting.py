@@ -28,6 +28,8 @@ Sort = Callable[[Numbers], Numbers]
 
 DEFAULT_NUMBERS: Numbers = [3, 7, 9, 1, 11, 2, 16, 8, 6, 12, 14, 5, 13, 4, 10, 15]
 OUTCOMES = ("masked", "recovered", "detected", "crash", "hang", "silent")
+# The more a program is exposed, the more trials it takes to see its rare failures.
+TRIALS = {"bare": 1_000, "recovery block": 5_000, "voting": 10_000}
 MOST_NUMBERS = 100
 FILE_OPTIONS = ("column", "sheet", "encoding", "decimal")
 
@@ -52,9 +54,12 @@ def insertion_sort(xs: Numbers) -> Numbers:
 def shaker_sort(xs: Numbers) -> Numbers:
     low, high = 0, len(xs) - 1
     while low < high:
-        for i in (*range(low, high), *range(high - 2, low - 1, -1)):
+        for i in range(low, high):
             if xs[i] > xs[i + 1]:
                 xs[i], xs[i + 1] = xs[i + 1], xs[i]
+        for i in range(high - 1, low, -1):
+            if xs[i - 1] > xs[i]:
+                xs[i - 1], xs[i] = xs[i], xs[i - 1]
         low, high = low + 1, high - 1
     return xs
 
@@ -124,21 +129,25 @@ def show_seeded_faults(numbers: Numbers) -> None:
     print_table("Design faults", header, rows, left=4)
 
 
-def show_upsets(numbers: Numbers, trials: int, seed: int) -> None:
+def show_upsets(numbers: Numbers, trials: int | None, seed: int) -> None:
     programs = {"bare": bubble_sort, "recovery block": recovering(), "voting": voting()}
     reports = {}
     for name, program in programs.items():
+        # A trial's cost grows with the square of the length.
+        affordable = TRIALS[name] * len(DEFAULT_NUMBERS) ** 2 // len(numbers) ** 2
+        count = min(TRIALS[name], affordable) if trials is None else trials
         with progress_bar(name) as progress:
             reports[name] = campaign(
-                program, args=(numbers,), trials=trials, seed=seed, progress=progress
+                program, args=(numbers,), trials=count, seed=seed, progress=progress
             )
     bare, rows = reports["bare"], []
     for name, report in reports.items():
         gain = "1" if report is bare else compare(bare, report)
         days = estimate(report, INTELSAT_VI, baseline=bare).unrecovered
-        rows.append((name, *(f"{report.counts[each]:,}" for each in OUTCOMES), gain, days))
-    title = f"{trials:,} single upsets in each program, the guards' own memory included"
-    print_table(title, ("program", *OUTCOMES, "gain", "days"), rows)
+        counts = (*(report.counts[each] for each in OUTCOMES), report.trials)
+        rows.append((name, *(f"{count:,}" for count in counts), gain, days))
+    title = "One upset in each trial, the guards' own memory included"
+    print_table(title, ("program", *OUTCOMES, "trials", "gain", "days"), rows)
     print("gain: how many times fewer silent wrong results a run, with its 95% interval.")
     print("days: mean time to catastrophe, which is any unrecovered upset, on Intelsat VI.")
     print("This is a model on the level of Python statements and values.")
@@ -177,9 +186,7 @@ def main() -> int:
         numbers = numbers_from(options.numbers, **{n: getattr(options, n) for n in FILE_OPTIONS})
         print("Sorting", *numbers, end="\n\n")
         show_seeded_faults(numbers)
-        # A trial's cost grows with the square of the length.
-        affordable = min(10_000, 10_000 * len(DEFAULT_NUMBERS) ** 2 // len(numbers) ** 2)
-        show_upsets(numbers, affordable if options.trials is None else options.trials, options.seed)
+        show_upsets(numbers, options.trials, options.seed)
     except (FtguardError, ValueError, OSError, ImportError) as error:
         print(f"sorting: {error}", file=sys.stderr)
         return 2

@@ -71,7 +71,8 @@ def use_clock(clock: _C) -> Iterator[_C]:
     """Give guards this clock. Watchdogs and timeouts stay on real time."""
     if not isinstance(clock, Clock):
         raise TypeError("use_clock() takes a Clock, such as FakeClock()")
-    with _pushed(_clock.clocks, clock):
+    installed: Clock = clock
+    with _pushed(_clock.clocks, installed):
         yield clock
 
 

@@ -164,7 +164,7 @@ def _state_pairs(a: Any, b: Any) -> bool | Pairs:
     if isinstance(a, ValuesView):
         return [(list(a), list(b))]
     if isinstance(a, (set, frozenset)):  # of objects that hash by identity
-        members = [[item for item in each if type(item).__eq__ is object.__eq__] for each in (a, b)]
+        members = [[item for item in each if _by_identity(type(item))] for each in (a, b)]
         same_rest = a.difference(members[0]) == b.difference(members[1])
         return same_rest and _match_up(*members)
     shape = shape_of(type(a))
@@ -177,9 +177,13 @@ def _state_pairs(a: Any, b: Any) -> bool | Pairs:
     return [(states[0], states[1])]
 
 
+def _by_identity(cls: Any) -> bool:
+    return cls.__eq__ is object.__eq__
+
+
 def _has_a_say(a: Any, b: Any) -> bool:
     """Whether the type's own `==` gives a plain verdict."""
-    if type(a).__eq__ is object.__eq__ or type(a) is SimpleNamespace:
+    if _by_identity(type(a)) or type(a) is SimpleNamespace:
         return False
     try:
         return type(a == b).__name__ in ("bool", "bool_")

@@ -52,7 +52,7 @@ class CheckedGuard(Guard):
         state = saving.state if saving.everything else ()
         shortcut = self.takes_shortcut and not (saving.copies or saving.state)
         calm_types = stateless if saves or saving.names else ordinary
-        calm = (calm_types if shortcut else frozenset()).issuperset
+        calm = (calm_types if shortcut else set()).issuperset
         judge, is_timed, position = self.judge, self.is_timed, positions.get
 
         def enter(*args: Any, **kwargs: Any) -> Any:

@@ -108,7 +108,7 @@ class Guarded(BaseObjectProxy):  # type: ignore[type-arg]
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None or not self._self_binds:
             return self
-        return MethodType(self, instance)
+        return MethodType(self, instance)  # type: ignore[arg-type]
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -153,7 +153,7 @@ class Guarded(BaseObjectProxy):  # type: ignore[type-arg]
         return self
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        return self.__qualname__ if look_up(self) is self else recipe(self)  # type: ignore[attr-defined]
+        return self.__qualname__ if look_up(self) is self else recipe(self)
 
 
 def recipe(guarded: Guarded) -> tuple[Function, tuple[Any, ...]]:

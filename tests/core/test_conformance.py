@@ -326,7 +326,8 @@ def state():
 before = state()
 from ftguard import *
 assert state() == before
-heavy = {"numpy", "scipy", "dill", "tenacity", "rich", "sqlite3", "pytest", "multiprocessing_logging"}
+heavy = {"numpy", "scipy", "dill", "tenacity", "rich", "sqlite3", "pytest"}
+heavy |= {"multiprocessing_logging", "psycopg"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
