@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -14,16 +15,13 @@ def main(chosen: list[str]) -> int:
     if not set(chosen) <= set(known):
         print(f"usage: python -m benchmarks [{' | '.join(known)}]...", file=sys.stderr)
         return 2
-    missed = False
-    for name in chosen or known:
-        figures = list(import_module(f"benchmarks.bench_{name}").measure())
-        rows = [
-            (f.name, f.detail, f"{f.ratio:.3g}", f.target, "MISSED" if f.missed else "")
-            for f in figures
-        ]
-        print_table(name, ("figure", "measured", "ratio", "target", ""), rows, left=2)
-        missed |= any(figure.missed for figure in figures)
-    return int(missed)
+    if len(chosen) != 1:  # a process for each, so that one's imports do not slow the next
+        command = [sys.executable, "-m", "benchmarks"]
+        return max(abs(subprocess.call([*command, name])) for name in chosen or known)
+    figures = list(import_module(f"benchmarks.bench_{chosen[0]}").measure())
+    rows = [(f.name, f.detail, f"{f.ratio:.3g}", f.target, "MISSED" * f.missed) for f in figures]
+    print_table(chosen[0], ("figure", "measured", "ratio", "target", ""), rows, left=2)
+    return int(any(figure.missed for figure in figures))
 
 
 if __name__ == "__main__":
