@@ -25,7 +25,7 @@ from ftguard.durable._loops import (
     place_of_call,
     site_of,
 )
-from ftguard.durable._misuse import StateVariable
+from ftguard.durable._variables import StateVariables
 from ftguard.durable.stores._open import StoreChoice, StoreLike
 from ftguard.durable.stores._owners import Claim
 from ftguard.errors import InDoubt, InProgress, KeyConflict, StoreError
@@ -186,8 +186,8 @@ def checkpoints(
     else:
         interval = options.count("every", every), None
     site, check_input = site_of(sys._getframe(1)), options.flag("check_input", check_input)
-    variable = StateVariable(sys._getframe(1), state)
-    return Checkpoints(items, state, site, _checked_name(name), interval, check_input, variable)
+    variables = StateVariables(sys._getframe(1), state)
+    return Checkpoints(items, state, site, _checked_name(name), interval, check_input, variables)
 
 
 def restore_checkpoint(state: object, *, name: str | None = None) -> bool:
@@ -198,7 +198,8 @@ def restore_checkpoint(state: object, *, name: str | None = None) -> bool:
         if type(earlier) is Loop and earlier.site == site:  # its line runs again, so it is over
             earlier.end()
             break
-    loop = Loop(next(place.outward()), state, site, _checked_name(name))
+    variables = StateVariables(sys._getframe(1), state)
+    loop = Loop(next(place.outward()), state, site, _checked_name(name), variables)
     if (record := loop.record) is not None:
         loop.restore(record)
         loop.resume(record)

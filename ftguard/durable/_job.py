@@ -35,6 +35,7 @@ class Job:
         self.loaded: dict[str, Record] = {}  # each loop's newest usable checkpoint
         self.reached: dict[str, int] = {}  # how far each loop got in this attempt
         self.resumed_from: Address | None = None
+        self.searched: set[str] = set()  # loops' sites around which no harmful wrapper was found
         self._keep = keep
         self._stored: defaultdict[str, set[int]] = defaultdict(set)
         self._written: set[Address] = set()  # in this attempt

@@ -25,9 +25,10 @@ from zlib import crc32
 
 from ftguard._core import clock
 from ftguard._core.call import Unguardable
-from ftguard.durable import _in_place, _misuse
+from ftguard.durable import _consumers, _in_place
 from ftguard.durable._input_marks import InputMarks
 from ftguard.durable._job import Job
+from ftguard.durable._variables import StateVariables
 from ftguard.durable.stores._rows import Record
 from ftguard.errors import KeyConflict
 
@@ -120,8 +121,11 @@ class Place:
 class Loop(Place):
     """A `while` loop, whose position is the number of times that it has been saved."""
 
-    def __init__(self, outer: Place, state: Any, site: str, name: str | None) -> None:
+    def __init__(
+        self, outer: Place, state: Any, site: str, name: str | None, variables: StateVariables
+    ) -> None:
         super().__init__(outer.job, outer.is_async, outer)
+        self._variables = variables
         self.state = state
         self.site = site
         self.name = name
@@ -180,6 +184,7 @@ class Loop(Place):
         return self.save({}, counted=False)
 
     def save(self, facts: dict[str, Any], *, counted: bool, last: bool = False) -> Saved:
+        self._variables.check()
         job, started = self.job, clock.now()
         value = self.state, _in_place.unmoved(self.state, self._anchors)
         detail = json.dumps({"site": self.site, **facts})
@@ -209,7 +214,7 @@ class ItemLoop(Loop):
 
     def __init__(self, outer: Place, plan: Checkpoints[Any], iterator: weakref.ref[Any]) -> None:
         self._iterator = iterator  # `break` drops the iterator, and nothing else tells of it
-        super().__init__(outer, plan.state, plan.site, plan.name)
+        super().__init__(outer, plan.state, plan.site, plan.name, plan.variables)
         self._plan = plan
         self.now = clock.clocks[-1].now
         self._marks = InputMarks(plan.items, self.conflict) if plan.check_input else None
@@ -221,8 +226,6 @@ class ItemLoop(Loop):
         self.calm_time = inf
         self._to_skip = 0
         if self.record:
-            if self.record.seq and not self.record.facts["last"]:
-                _misuse.refuse_misalignment(iterator())
             self.restore(self.record)
             self._to_skip, self._finished_before = self.record.seq, self.record.facts["last"]
             if self._marks:
@@ -303,7 +306,6 @@ class ItemLoop(Loop):
         return Saved()
 
     def _save(self, item: object, *, last: bool) -> Saved:
-        self._plan.variable.check()
         marks = self._marks.facts(self.position - 1, item) if self._marks else {}
         saved = self.save({"last": last, "marks": marks}, counted=True, last=last)
         self._requested = False
@@ -322,7 +324,7 @@ class Checkpoints(Generic[_T]):
         name: str | None,
         every: tuple[int | None, float | None],
         check_input: bool,
-        variable: _misuse.StateVariable,
+        variables: StateVariables,
     ) -> None:
         self.items: Any = items
         self.state = state
@@ -330,11 +332,13 @@ class Checkpoints(Generic[_T]):
         self.name = name
         self.every_items, self.every_seconds = every
         self.check_input = check_input
-        self.variable = variable
+        self.variables = variables
+        self._may_be_wrapped = False
 
     def __iter__(self) -> Iterator[_T]:
         if not isinstance(self.items, Iterable | Sized):
             raise Unguardable("these items are async: write `async for item in checkpoints(...)`")
+        self._may_be_wrapped = not _consumers.is_for_statement(sys._getframe(1))
         return self._started(self._items)
 
     def __length_hint__(self) -> int:
@@ -355,8 +359,12 @@ class Checkpoints(Generic[_T]):
         return iterator
 
     def _items(self, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
-        _misuse.refuse_pool(sys._getframe(1))
-        loop = ItemLoop(place_of_call("checkpoints"), self, itself[0])
+        _consumers.refuse_pool(sys._getframe(1))
+        place = place_of_call("checkpoints")
+        if self._may_be_wrapped and self.site not in place.job.searched:
+            _consumers.refuse_wrappers(itself[0]())
+            place.job.searched.add(self.site)
+        loop = ItemLoop(place, self, itself[0])
         now = loop.now
         try:
             for item in self.items:

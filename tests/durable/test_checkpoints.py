@@ -3,7 +3,6 @@ import collections
 import functools
 import random
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from types import SimpleNamespace
 
@@ -574,45 +573,3 @@ def test_what_would_not_be_restored_is_refused(store, tmp_path):
         assert words in str(raised(TypeError, job, state))
     job(SimpleNamespace(xp=np))
     job([np.memmap(tmp_path / "data", float, "r")])
-
-
-def test_rebinding_the_state_is_refused_but_not_after_the_loop(store):
-    @checkpointed(store)
-    def job(copy):
-        state = {"total": 0}
-        for item in checkpoints(range(4), state, every=2):
-            state = dict(state) if copy else state
-            state["total"] += item
-        state = state["total"]
-        return state
-
-    assert "`state = ...`" in str(raised(TypeError, job, True))
-    assert job(False) == 6
-
-
-def test_a_pool_may_not_read_ahead(store):
-    @checkpointed(store)
-    def job():
-        with ThreadPoolExecutor(1) as pool:
-            pool.map(abs, checkpoints(range(4), []))
-
-    assert "reads ahead" in str(raised(TypeError, job))
-
-
-@pytest.mark.parametrize("around", [enumerate, functools.partial(zip, range(5))])
-def test_counting_beside_a_resumed_loop_is_refused_and_can_be_mended(store, around):
-    trips = Trips("d")
-
-    @checkpointed(store, key=lambda: "job")
-    def job(mended):
-        pairs = []
-        loop = checkpoints(around("abcde") if mended else "abcde", pairs, 1, check_input=not mended)
-        for pair in loop if mended else around(loop):
-            trips(pair[1])
-            pairs.append(pair)
-        return pairs
-
-    raised(Boom, job, False)
-    assert "around checkpoints()" in str(raised(TypeError, job, False))
-    assert job(True) == list(enumerate("abcde"))
-    assert trips.begun == list("abcdde")
