@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from enum import Enum
+from numbers import Number
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, overload
 
 from ftguard._core import options
@@ -66,6 +68,13 @@ class Critical(Generic[_T]):
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a Critical is neither true nor false; test its .get()")
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Number | str | bytes | Enum):  # `mode == "safe"` would never hold
+            raise TypeError("a Critical equals only itself; compare its .get()")
+        return self is other or NotImplemented
+
+    __hash__ = object.__hash__
 
     if not TYPE_CHECKING:  # or type checkers would accept any attribute
 

@@ -91,6 +91,10 @@ def test_mistakes_are_explained():
         Critical(1, copies=2)
     with pytest.raises(TypeError, match=r"\.get\(\)"):
         bool(Critical(False))
+    for value in (1.5, "safe"):
+        with pytest.raises(TypeError, match=r"compare its \.get\(\)"):
+            assert value == Critical(value)
+    assert (one := Critical(1)) in {one} and one in [None, one] and one != Critical(1)
     with pytest.raises(TypeError, match="class body"):
         Critical(1).of(Pid())
     with pytest.raises(TypeError, match="__slots__"):
