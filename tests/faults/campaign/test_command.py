@@ -1,3 +1,4 @@
+import io
 import json
 import sys
 
@@ -110,3 +111,11 @@ def test_targets(folder):
 def test_bad_input_is_status_2(line, message, capsys):
     assert command(line) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(folder, monkeypatch):
+    (folder / "accents.py").write_text("def größe(x):\n    return x + 1\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert command("accents.py:größe 1 --trials 20") == 0
+    terminal.flush()
+    assert rb"gr\xf6\xdfe" in terminal.buffer.getvalue()
