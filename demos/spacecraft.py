@@ -1,6 +1,6 @@
 """McKay's transient error recovery on the real runtime, against two simpler designs.
 
-Run it as `python demos/spacecraft.py`; `--help` lists the sizes that can be changed.
+Run it as `python demos/spacecraft.py`, which takes a few minutes; `--help` lists the sizes.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from _spacecraft.classes import CLASSES
 
 from ftguard.faults import compare
 from ftguard.reliability import FUTURE_SPACECRAFT, INTELSAT_VI, estimate
-from ftguard.reports._terminal import print_table
+from ftguard.reports._terminal import print_table, progress_bar
 
 WEATHER = {"single upsets": {}, "multiple-bit upsets": {"bits": 4}, "bursts of 5": {"burst": 5}}
 UNRECOVERED = ["silent", "crash", "hang", "detected"]
@@ -22,10 +22,12 @@ BURST_RATES = (0.003, 0.01, 0.03, 0.1, 0.2)
 
 
 def report_benchmark(weather, trials, seed):
-    reports = {
-        name: benchmark.measure(design(), trials=trials, seed=seed, **WEATHER[weather])
-        for name, design in benchmark.DESIGNS.items()
-    }
+    reports = {}
+    for name, design in benchmark.DESIGNS.items():
+        with progress_bar(f"{name}, {weather}") as progress:
+            reports[name] = benchmark.measure(
+                design(), trials=trials, seed=seed, progress=progress, **WEATHER[weather]
+            )
     bare = reports["unprotected"]
 
     def row(label, cell):
@@ -77,8 +79,12 @@ def report_flights(weathers, flights, seconds, seed):
     flown, rows = {}, []
     for weather in weathers:
         for name, design in attitude.DESIGNS.items():
-            runs = attitude.fly_many(design, flights, seconds, rates[name], seed, WEATHER[weather])
-            flown[weather, name] = runs
+            runs = flown[weather, name] = []
+            with progress_bar(f"flying {name}, {weather}") as progress:
+                for number in range(flights):
+                    progress(number, flights)
+                    upsets = {"seed": seed + number, **WEATHER[weather]}
+                    runs.append(attitude.fly_apart(design, seconds, rates[name], **upsets))
             rows.append(
                 [
                     weather,

@@ -215,7 +215,7 @@ def fly(design, seconds, rate=None, **upsets):
 
 
 @watchdog(600, isolate=True)
-def fly_many(design, flights, seconds, rate, seed, upsets):
+def fly_apart(design, seconds, rate, **upsets):
     """In a process of its own, since upsets can damage anything that they reach."""
     logging.getLogger("ftguard").disabled = True
-    return [fly(design, seconds, rate, seed=seed + n, **upsets) for n in range(flights)]
+    return fly(design, seconds, rate, **upsets)
