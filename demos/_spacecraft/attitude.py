@@ -6,7 +6,7 @@ import random
 from dataclasses import dataclass
 from functools import partial
 
-from ftguard import ControlLoop, Critical, SequenceGuard, testing, watchdog
+from ftguard import ControlLoop, Critical, DetectedError, SequenceGuard, testing, watchdog
 from ftguard.control import Block
 from ftguard.faults import campaign, random_upsets
 
@@ -214,8 +214,14 @@ def fly(design, seconds, rate=None, **upsets):
     return Flown(craft.errors, len(trace.upsets) if trace else 0, restarts, crashed)
 
 
-@watchdog(600, isolate=True)
 def fly_apart(design, seconds, rate, **upsets):
     """In a process of its own, since upsets can damage anything that they reach."""
+    try:
+        return watchdog(30 + 3 * seconds, isolate=True)(_quietly)(design, seconds, rate, **upsets)
+    except DetectedError:  # the interpreter itself hung or died
+        return Flown([(seconds, math.inf)], upsets=0, restarts=0, crashed=True)
+
+
+def _quietly(design, seconds, rate, **upsets):
     logging.getLogger("ftguard").disabled = True
     return fly(design, seconds, rate, **upsets)

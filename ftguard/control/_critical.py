@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from enum import Enum
 from numbers import Number
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, overload
@@ -29,9 +30,9 @@ class Critical(Generic[_T]):
     _owner: object = None  # the instance whose attribute it is, once `of` has handed it out
 
     def __init__(self, value: _T, *, copies: int = 3, name: str | None = None) -> None:
-        assign(self, "_copies", _stored(value, 3))
+        assign(self, "_copies", _stored(value, range(3)))
         if copies != 3:
-            assign(self, "_copies", _stored(value, options.count("copies", copies, least=3)))
+            assign(self, "_copies", _stored(value, range(options.count("copies", copies, least=3))))
         assign(self, "_reporter", Reporter(checked_name(name) or _UNNAMED, "critical"))
 
     def get(self) -> _T:
@@ -40,7 +41,7 @@ class Critical(Generic[_T]):
         return read(self._copies, self._reporter)  # type: ignore[no-any-return]
 
     def set(self, value: _T) -> None:
-        assign(self, "_copies", _stored(value, len(self._copies)))
+        assign(self, "_copies", _stored(value, self._copies))
 
     def scrub(self) -> int:
         """Vote without reading. Returns the number of copies repaired."""
@@ -127,9 +128,10 @@ def own(value: _T, reporter: Reporter) -> Critical[_T]:
     return variable
 
 
-def _stored(value: Any, count: int) -> Copies:
+def _stored(value: Any, like: Sized) -> Copies:
+    """As many copies as `like` is long. An upset in a count could leave one copy, or millions."""
     try:
-        copies = list(map(bytearray, [dumps(value)] * count))
+        copies = list(map(bytearray, [dumps(value)] * len(like)))
         if type(value) not in ATOMS:
             loads(copies[0])  # refused now, while the old value still stands
     except Exception as error:

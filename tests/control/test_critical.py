@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftguard import CorruptState, Critical, n_version, recovery_block, stats, transaction
+from ftguard.faults import campaign
 from ftguard.faults._campaign.bits import flip_buffer
 
 
@@ -84,6 +85,16 @@ def test_a_refused_value_leaves_the_old_one(value):
     with pytest.raises(TypeError, match="Critical"):
         variable.set(value)
     assert variable.get() == 1
+
+
+def copies_after_set(variable):
+    variable.set(2.5)
+    return len(variable._copies)
+
+
+def test_no_upset_during_set_changes_the_number_of_copies():
+    report = campaign(copies_after_set, (Critical(1.5),), exhaustive=True, word_size=8, workers=1)
+    assert report.trials > 1000 and report.counts["silent"] == 0
 
 
 def test_mistakes_are_explained():
