@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading = add_file(parser, "failure times, counts or dates")
     reading.add_argument("--kind", type=str.lower, choices=KINDS, help="what the column holds")
     reading.add_argument("--column", help="the name or number of the column to read")
-    reading.add_argument("--start", help="the date on which testing began")
+    reading.add_argument("--start", help="the time or date testing began")
     reading.add_argument("--end", type=_time_or_date, help="the time or date observation ended")
     reading.add_argument("--unit", help="the name of the file's unit of time, such as hours")
     order = reading.add_mutually_exclusive_group()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shlex
+
 from ftguard.errors import FtguardError
 
 
@@ -21,4 +23,4 @@ class NoEstimate(FtguardError, ValueError):
 
 def option(name: str, value: object) -> str:
     """An option as Python and the command line spell it."""
-    return f"{name}={value!r} (--{name.replace('_', '-')} {value})"
+    return f"{name}={value!r} (--{name.replace('_', '-')} {shlex.quote(str(value))})"

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from datetime import date
 from itertools import pairwise
 
 from ftguard.reliability._errors import option
 from ftguard.reliability._failures import LARGEST_COUNT, LARGEST_TIME
-from ftguard.reliability._files.cells import UNITS, Number
+from ftguard.reliability._files.cells import UNITS, Number, words
 from ftguard.reliability._files.table import Column, Table
 
 # Within a role, an earlier name is preferred.
@@ -32,8 +34,18 @@ _NAMES = {
     "run_times": "runtime runtimes runningtime operatingtime run running operating",
 }
 ROLES = {role: names.split() for role, names in _NAMES.items()}
+CALENDAR_UNITS = ("days", "weeks", "months", "years")
 EVENT_NAMES = ("found", "detected", "reported", "opened", "created")  # head dates, or counts
 KNOWN_NAMES = {name for names in ROLES.values() for name in names}
+_COUNTED_THINGS = {"failures", "faults", "bugs", "defects", "errors", "crashes", "incidents"}
+_COUNTING_WORDS = {*EVENT_NAMES, "new", "number", "num", "no", "of", "observed", "logged"}
+_PERIOD_NAMES = {"sprint", "iteration", "cycle", "build", "release", "quarter", "round"}
+
+
+def _names_a_count(column: Column) -> bool:
+    """As "defects found" and "number of crashes" do, and "defects fixed" does not."""
+    rest = set(words(column.name)) - _COUNTING_WORDS
+    return len(rest) == 1 and rest <= _COUNTED_THINGS
 
 
 def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
@@ -54,6 +66,10 @@ def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
                 table.header.number if table.header else None,
             )
         found[role] = best
+    if not found.keys() & {"counts", "cumulative-counts", "gaps", "times"}:
+        counted = [c for c in table.columns if _names_a_count(c) and table.mostly_numbers(c)]
+        if chosen in counted or len(counted) == 1:
+            found["counts"] = chosen if chosen in counted else counted[0]
     return found
 
 
@@ -77,6 +93,41 @@ def whole_counts(table: Table, column: Column) -> list[int]:
                 f"{value} in {column} is no count; a count is a whole number up to 1e12", position
             )
     return [int(value) for value in values]
+
+
+def holds_counts(table: Table, column: Column) -> bool:
+    return all(re.fullmatch(r"\d+(\.0*)?", str(cell)) for cell in table.cells(column))
+
+
+def names_periods(column: Column) -> bool:
+    return column.key in _PERIOD_NAMES or UNITS.get(column.key) in CALENDAR_UNITS
+
+
+def row_numbers(table: Table, column: Column) -> list[int]:
+    """The numbers in labels such as "Sprint 3", if every cell has one."""
+    found = [re.fullmatch(r"[^\d.-]*(\d{1,9})", str(cell)) for cell in table.cells(column)]
+    return [int(match[1]) for match in found if match] if all(found) else []
+
+
+def calendar_periods(table: Table, column: Column) -> list[Number]:
+    """Months like 2024-01 or ISO weeks like 2024-W05, numbered from the earliest."""
+    if column.unit not in ("weeks", "months"):
+        return []
+    numbers = []
+    for cell in table.cells(column):
+        match = re.fullmatch(r"((?:19|20)\d\d)(?:[-/ ]?[wW]|[-/]|(?=\d\d))(\d\d?)", str(cell))
+        if not match:
+            return []
+        year, period = int(match[1]), int(match[2])
+        try:
+            if column.unit == "weeks":
+                numbers.append(date.fromisocalendar(year, period, 1).toordinal() // 7)
+            else:
+                numbers.append(12 * year + date(year, period, 1).month)
+        except ValueError:
+            return []
+    before = min(numbers) - 1
+    return [number - before for number in numbers]
 
 
 def falls(values: Sequence[Number]) -> list[int]:

@@ -110,6 +110,14 @@ class Calendar:
         ends = range(1, max(daily) + 1)
         return FailureCounts(ends, [daily[day] for day in ends], unit="days")
 
+    def is_regular(self) -> bool:
+        """Whether the rows look like a report for each day, week or month."""
+        gaps = [(b - a).days for a, b in pairwise(sorted(self._moments))]
+        if not self._whole_days or len(gaps) < 3 or 0 in gaps:
+            return False
+        alike = Counter(30 if 28 <= gap <= 31 else gap for gap in gaps)
+        return 3 * max(alike.values()) >= 2 * len(gaps)
+
     def periods(self, counts: Sequence[int]) -> FailureCounts:
         """Each row counts the failures since the row before, up to its own date."""
         ends = [(moment - self._start) / _DAY + self._whole_days for moment in self._moments]

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 
 from ftguard._core.options import flag, one_of
-from ftguard.reliability._checks import positive
+from ftguard.reliability._checks import finite, positive
 from ftguard.reliability._errors import DataError, option
 from ftguard.reliability._failure_columns import (
     EVENT_NAMES,
     KNOWN_NAMES,
     agree,
     amounts,
+    calendar_periods,
     falls,
     find_roles,
+    holds_counts,
+    names_periods,
     rising,
+    row_numbers,
     steps,
     whole_counts,
 )
@@ -53,21 +58,25 @@ def read_failures(
         data = layout.read(start, day_first)
         if layout.calendar:
             end = layout.calendar.days_to(end)
-        elif start is not None:
-            raise table.source.error("start is for files of dates; these times count from 0")
-        return data if end is None else _observed_until(table, data, end)
+        elif start is not None and layout.origin is None:
+            raise table.source.error(
+                "start is for files of dates, or of counts beside the ends of their intervals; "
+                "these times count from 0"
+            )
+        return data if end is None else _observed_until(table, data, end, layout.origin or 0)
     except DataError:
         raise
     except ValueError as error:
         raise table.source.error(str(error)) from None
 
 
-def _observed_until(table: Table, data: Failures, end: Moment) -> Failures:
+def _observed_until(table: Table, data: Failures, end: Moment, origin: float) -> Failures:
     if not isinstance(end, int | float) and not hasattr(end, "__float__"):
         raise ValueError(f"end takes a time in the file's unit, as it has no dates; got {end!r}")
-    until = positive("end", end)
+    until = positive("end", end) - origin
     if until < (data.times[-1] if isinstance(data, FailureTimes) else data.end):
-        raise table.error(f"the data run to {data.end:g}, past {option('end', f'{until:g}')}", -1)
+        given = option("end", f"{until + origin:g}")
+        raise table.error(f"the data run to {data.end + origin:g}, past {given}", -1)
     if isinstance(data, FailureTimes):
         return FailureTimes(data.times, end=until, unit=data.unit)
     if until == data.end:
@@ -77,12 +86,22 @@ def _observed_until(table: Table, data: Failures, end: Moment) -> Failures:
     return FailureCounts((*data.ends, until), (*data.counts, 0), unit=data.unit)
 
 
+def _as_time(start: Moment) -> float:
+    try:
+        return finite("start", float(start) if isinstance(start, str) else start)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"start takes a time in the file's unit, as it has no dates; got {start!r}"
+        ) from None
+
+
 class _Layout:
     def __init__(
         self, table: Table, kind: str | None, column: str | int | None, unit: str | None
     ) -> None:
         self.table, self.told, self.given_unit = table, kind, unit
         self.calendar: Calendar | None = None
+        self.origin: float | None = None  # where the clock stood at the start, if not at 0
         self.chosen = None if column is None else table.column(column)
         self.roles = find_roles(table, self.chosen)
         if not self.roles:
@@ -93,6 +112,16 @@ class _Layout:
         self._weigh_loose_names()
         self.column = self.chosen or self._main_column()
         self.role = next((r for r, found in self.roles.items() if found == self.column), None)
+        self._prefer_lengths()
+
+    def _prefer_lengths(self) -> None:
+        """Beside the intervals' lengths, a "week" of 1, 2, 3... only numbers the rows."""
+        table, clock, lengths = self.table, self.roles.get("clock"), self.roles.get("lengths")
+        if not clock or not lengths or self.column in (clock, lengths):
+            return
+        numbers = calendar_periods(table, clock) or row_numbers(table, clock)
+        if set(steps(numbers)[1:]) == {1} and table.mostly_numbers(lengths):
+            del self.roles["clock"]
 
     def _weigh_loose_names(self) -> None:
         """A tracker's "fault" is a description, and a weekly report's "found" is a count."""
@@ -149,7 +178,7 @@ class _Layout:
     def read(self, start: Moment | None, day_first: bool | None) -> Failures:
         table, roles = self.table, self.roles
         if not self.chosen and {"removed", "run_times"} <= roles.keys():
-            return self._removal_history()
+            return self._removal_history(start)
         if not self.chosen and {"indicator", "clock"} <= roles.keys():
             return self._with_indicator()
         kind = self.told or self._kind()
@@ -157,15 +186,31 @@ class _Layout:
             return self._times(kind)
         if kind == "dates":
             self.calendar = Calendar(table, self.column, start, day_first)
+            if not self.told and self.calendar.is_regular():
+                self._refuse_unread_counts()
             return self.calendar.failures()
         counts = self._counts(kind)
         if "dates" in roles and self._clock() is None and "lengths" not in roles:
             self.calendar = Calendar(table, roles["dates"], start, day_first)
             return self.calendar.periods(counts)
-        ends = self._ends()
+        ends = self._ends(start)
         if ends[0] == 0 and len(ends) > 1 and not counts[0]:  # a row that marks the origin
             ends, counts = ends[1:], counts[1:]
         return FailureCounts(ends, counts, unit=self._unit(self._clock(), roles.get("lengths")))
+
+    def _refuse_unread_counts(self) -> None:
+        table = self.table
+        for other in table.columns:
+            if other in (self.column, self.roles.get("number")) or not holds_counts(table, other):
+                continue
+            if set(steps(table.numbers(other))[1:]) not in ({1}, {-1}):
+                raise table.error(
+                    f"the dates are evenly spaced, so {other} may count the failures up to each. "
+                    f"If so, give {option('column', other.name or other.index + 1)} and "
+                    f"{option('kind', 'counts')}; if each row is one failure, "
+                    f"{option('kind', 'dates')}",
+                    0,
+                )
 
     def _kind(self) -> str:
         table, column = self.table, self.column
@@ -183,6 +228,17 @@ class _Layout:
                 )
         if self.role in KINDS:
             return str(self.role)
+        periods = [
+            other
+            for other in table.columns
+            if other != column and (names_periods(other) or other == self.roles.get("dates"))
+        ]
+        if periods and self.role is None and holds_counts(table, column):
+            raise table.error(
+                f"beside {periods[0]}, {column} may count failures. Give "
+                f"{option('kind', 'counts')}, or else {option('kind', 'gaps')}",
+                0,
+            )
         values = amounts(table, column, tail=True)
         drops, nearly = falls(values), max(1, len(values) // 10)
         if values[-1] < 0 or (nearly < len(drops) < len(values) - 1):
@@ -237,14 +293,41 @@ class _Layout:
         named = (self.roles.get(role) for role in ("clock", "times"))
         return next((column for column in named if column and column != self.column), None)
 
-    def _ends(self) -> list[Number]:
+    def _from_start(self, clock: Column, start: Moment | None) -> list[Number]:
+        """The ends of the intervals, on a clock that may not have stood at 0 when testing began."""
+        table = self.table
+        ends = amounts(table, clock)
+        if start is not None:
+            self.origin = origin = _as_time(start)
+            if origin > ends[0]:
+                raise table.error(f"{ends[0]} in {clock} is before the start, {origin:g}", 0)
+            return [end - origin for end in ends]
+        first, *later = steps(ends)
+        if len(later) < 3 or min(later) <= 0:
+            return ends
+        even = math.isclose(min(later), max(later)) and first > 1.5 * later[0]
+        if even or (names_periods(clock) and first > 2 * max(later)):
+            began = round(first - min(later), 9)
+            raise table.error(
+                f"{clock} begins at {first}, far from 0. If testing began one interval earlier, "
+                f"give {option('start', began)}; if the first row covers all the time from 0, "
+                f"{option('start', 0)}",
+                0,
+            )
+        return ends
+
+    def _ends(self, start: Moment | None) -> list[Number]:
         table, clock = self.table, self._clock()
         if clock:
-            ends = amounts(table, clock)
+            ends = calendar_periods(table, clock) or self._from_start(clock, start)
         elif clock := self.roles.get("lengths"):
             ends = list(accumulate(amounts(table, clock)))
         else:
-            others = (c for c in table.columns if c != self.column and c not in self.roles.values())
+            others = [c for c in table.columns if c != self.column and c not in self.roles.values()]
+            for other in others:
+                labels = other.index == 0 or names_periods(other)
+                if labels and set(steps(row_numbers(table, other))[1:]) == {-1}:
+                    raise table.error(f"{other} counts down. Put the earliest row first", 1)
             for other in filter(table.mostly_numbers, others):
                 gaps = steps(table.numbers(other))[1:]
                 if gaps and min(gaps) > 0 and len(set(gaps)) > 1:
@@ -265,7 +348,8 @@ class _Layout:
         if ends[0] == 0 and whole_counts(table, self.column)[0]:
             raise table.error(
                 f"{clock} holds the end of each interval, and failures cannot come before 0. "
-                "If it holds the starts, shift it by one row",
+                "If it holds the starts, shift it by one row; if it numbers the intervals from 0, "
+                f"give {option('start', -1)}",
                 0,
             )
         return ends
@@ -290,7 +374,7 @@ class _Layout:
             counts[time] = counts.get(time, 0) + inside + mark
         return FailureCounts(list(counts), list(counts.values()), unit=self._unit(clock))
 
-    def _removal_history(self) -> RemovalHistory:
+    def _removal_history(self, start: Moment | None) -> RemovalHistory:
         table, roles = self.table, self.roles
         if "counts" not in roles:
             raise table.source.error("a removal history also needs a column named failures")
@@ -299,7 +383,7 @@ class _Layout:
             if failed and not run:
                 raise table.error(f"there are {failed} failures in no running time", position)
         return RemovalHistory(
-            self._ends(),
+            self._ends(start),
             whole_counts(table, roles["removed"]),
             runs,
             failures,

@@ -12,16 +12,38 @@ from ftguard.reliability._failure_table import FailureTable
 from ftguard.reliability._files import cells
 from ftguard.reliability._files.cells import SECONDS_IN, UNITS, Cell
 from ftguard.reliability._files.source import FilePath
-from ftguard.reliability._files.table import Column, Table, read_table, shown
+from ftguard.reliability._files.table import Column, Table, adds_up, read_table, shown
 
 _TEST_NAMES = {
     *("test", "tests", "case", "testcase", "input", "id", "testid", "run", "trial", "row"),
     *("n", "no", "nr", "number", "index", "testno", "testnumber", "name", "testname", "seed"),
 }
+_BESIDE_VERSIONS = {
+    *("size", "inputsize", "elements", "items", "length", "rep", "repeat", "repetition"),
+    *("iteration", "expected", "total", "totals", "mean", "average", "avg", "failures"),
+    *("any", "anyfailed", "allfailed", "vote", "majority"),
+}
+_WEIGHTS = ("count", "weight", "frequency", "occurrences")
 _FAILED = {"fail", "failed", "failure", "f", "x", "wrong", "error", "timeout", "crash", "\u2717"}
 _PASSED = {"pass", "passed", "p", "ok", "right", "correct", "success", "\u2713"}
 _TRUTHS = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
 _NEVER = {*_FAILED, "inf", "infinity", "\u221e"}
+
+
+def _refuse_other_layouts(table: Table) -> None:
+    for column in table.columns:
+        if column.key in ("version", "versions"):
+            cause = "gives the versions rows"
+        elif column.key in _WEIGHTS:
+            cause = "may say how many tests each row stands for"
+        else:
+            continue
+        if len(set(table.cells(column))) > 1:
+            raise table.source.error(
+                f"{column} {cause}. Give each test a row and each version a column; if they "
+                "have, name the versions' columns with versions= (--versions)",
+                table.header.number if table.header else None,
+            )
 
 
 def _version_columns(
@@ -31,7 +53,9 @@ def _version_columns(
 
     def is_version(column: Column) -> bool:
         filled = [cell for cell in table.cells(column) if cell != ""]
-        if column.key in _TEST_NAMES or (table.header and column.name in ("", "#")):
+        if column.key in _TEST_NAMES | _BESIDE_VERSIONS:
+            return False
+        if table.header and column.name in ("", "#"):
             return False
         # A version whose passes are spelt in an unknown way must be refused, not left out.
         results = sum(map(fits, filled))
@@ -39,6 +63,8 @@ def _version_columns(
 
     if isinstance(chosen, str):
         raise TypeError(f"versions takes a list of column names, as in [{chosen!r}, ...]")
+    if not chosen:
+        _refuse_other_layouts(table)
     columns = map(table.column, chosen) if chosen else filter(is_version, table.columns)
     header = table.header.number if table.header else None
     found: dict[str, Column] = {}
@@ -111,6 +137,15 @@ def read_failure_table(
                 f"{shown(cell) if cell != '' else 'the empty cell'} in {column} is no result. "
                 "Write pass or fail, or 0 or 1; or choose columns with versions= (--versions)",
                 position,
+            )
+    for row in table.footer[:1]:
+        found = [row.cells[c.index] for c in columns.values() if c.index < len(row.cells)]
+        like_a_test = len(found) == len(columns) and None not in map(meaning, found)
+        if like_a_test and not crosses and not adds_up(table.rows, row):
+            raise table.source.error(
+                f"{shown(row.cells[0])} may be a test or a summary. Rename the test, or delete "
+                "the summary",
+                row.number,
             )
     result = FailureTable(results)
     digits = any(_truth(mark) is not None for mark in marks)

@@ -337,3 +337,93 @@ def test_only_fits_and_plots_need_the_extra(saved):
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert 'pip install "ftguard[analysis]"' in done.stderr
+
+
+WEEKLY = (21, 19, 12, 11, 6, 7, 3, 2)
+SPRINTS = [f"S{n}" for n in range(1, 9)]
+MONDAYS = [datetime.date(2025, 3, 3) + datetime.timedelta(weeks=n) for n in range(8)]
+
+
+def report(header, labels, footer=""):
+    rows = "".join(f"{label},{count}\n" for label, count in zip(labels, WEEKLY, strict=True))
+    return f"{header}\n{rows}{footer}"
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (report("Sprint,Defects found", SPRINTS), {}),
+        (report("Sprint,Number of crashes", range(1, 9)), {}),
+        (report("Sprint,Failures", SPRINTS, ",81"), {}),
+        (report("Sprint,Failures", SPRINTS, "Total,81\nAverage,10"), {}),
+        (report("Sprint,Failures", SPRINTS, "Max,21\nMin,2"), {}),
+        (report("Week,Bugs", range(32, 40)), {"start": 31, "end": 39}),
+        (report("Week,Bugs", range(8)), {"start": "-1"}),
+        (report("Week,Bugs", [*range(202549, 202553), *range(202601, 202605)]), {}),
+        (report("Week,Bugs", [f"2025-W{n:02}" for n in range(5, 13)]), {}),
+        (report("Month,Bugs", ["2024-12", *(f"2025-{n:02}" for n in range(1, 8))]), {}),
+    ],
+)
+def test_reports_by_period(saved, content, options):
+    data = read_failures(saved(content), **options)
+    assert (data.ends, data.counts) == (tuple(range(1, 9)), WEEKLY)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "advice"),
+    [
+        (report("Week,Bugs", range(32, 40)), {}, "--start 31"),
+        (report("Week,Bugs", [32, 33, 35, 36, 37, 40, 41, 42]), {}, "--start 31"),
+        (report("Year,Bugs", range(2015, 2023)), {}, "--start 2014"),
+        (report("Week,Bugs", range(32, 40)), {"start": 33}, "before the start"),
+        (report("Week,Bugs", range(32, 40)), {"start": 31, "end": 38}, "run to 39"),
+        (report("Week,Bugs", range(32, 40)), {"start": "2025-08-04"}, "no dates"),
+        (report("Sprint,Bugs", SPRINTS[::-1]), {}, "earliest row first"),
+        (report("Sprint,Tickets", range(1, 9)), {}, "--kind counts"),
+        (report("Week,All", range(1, 9)), {"column": "All"}, "--kind counts"),
+        (report("Date,New tickets", MONDAYS), {}, "--column 'New tickets'"),
+        ("gap\n1:30\n0:20\n", {}, "Use one unit"),
+    ],
+)
+def test_unclear_reports_by_period(saved, content, options, advice):
+    with pytest.raises(DataError, match=advice):
+        read_failures(saved(content), **options)
+
+
+def test_a_long_first_interval(saved):
+    assert read_failures(saved(report("Week,Bugs", range(32, 40))), start=0).end == 39
+
+
+def test_dates_beside_counts_with_a_longer_name(saved):
+    assert read_failures(saved(report("Date,Defects found", MONDAYS))).counts == WEEKLY
+
+
+def test_lengths_beside_numbered_weeks(saved):
+    data = read_failures(saved("Week,length (h),Failures\n1,80,9\n2,40,4\n3,10,1\n"))
+    assert data == FailureCounts([80, 120, 130], [9, 4, 1], unit="hours")
+
+
+def test_summaries_and_sizes_are_no_versions(saved):
+    table = read_failure_table(saved("test,a,b,total\n1,0,1,1\n2,1,0,1\n3,0,0,0\n,1,1,2\n"))
+    assert (table.versions, table.tests) == (("a", "b"), 3)
+    times = read_execution_times(saved("run,size,a,b\n1,10,1,2\n2,20,3,4\nMean,15,2,3\n"))
+    assert times == {"a": (1, 3), "b": (2, 4)}
+
+
+@pytest.mark.parametrize("names", [("sum1", "sum2", "sum3"), ("sort", "min", "max")])
+def test_tests_named_like_summaries(saved, names):
+    content = "test,a,b\n" + "".join(f"{name},pass,fail\n" for name in names)
+    assert read_failure_table(saved(content)).tests == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "advice"),
+    [
+        ("test,a,b\nsort,pass,pass\nsum,fail,pass\n", "a test or a summary"),
+        ("version,t1,t2,t3\na,0,0,1\nb,1,0,0\n", "each version a column"),
+        ("a,b,count\n0,0,9000\n1,0,20\n0,1,30\n", "how many tests"),
+    ],
+)
+def test_unclear_tables_of_versions(saved, content, advice):
+    with pytest.raises(DataError, match=advice):
+        read_failure_table(saved(content))

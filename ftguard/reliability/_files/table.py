@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -18,6 +19,8 @@ from ftguard.reliability._files.source import FilePath, Source
 
 _HEADER_SEARCH_ROWS = 100
 _TOTALS = {"total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale"}
+_AVERAGES = {"average", "avg"}
+_STATISTICS = {*_AVERAGES, "mean", "median", "min", "max", "minimum", "maximum", "std", "stdev"}
 _UNIT_WORDS = {*cells.UNITS, "unit", "units", "count", "number", "date", "text", "cpu"}
 _SPOILT_NUMBER = re.compile(r"(approx\.?|about|around|circa|ca\.?|[~<>=])? ?[-+]?\.?\d", re.I)
 
@@ -111,9 +114,9 @@ class Table:
         rows = sheet.rows[0 if start is None else start + 1 :]
         units = rows.pop(0).cells if self.header and rows and _is_units(rows[0]) else []
         rows = [row for row in rows if not _is_comment(row)]
-        if len(rows) > 1 and self._is_total(rows[-1]):
-            rows.pop()
-        self.rows = rows
+        footer = _footer_position(rows)
+        self.rows, self.footer = rows[:footer], rows[footer:]
+        rows = self.rows
 
         labels = [str(cell) for cell in self.header.cells] if self.header else []
         width = max((len(row.cells) for row in rows), default=0)
@@ -129,11 +132,6 @@ class Table:
 
     def _is_value(self, cell: Cell) -> bool:
         return cells.is_value(cell) or str(cell).casefold() in self._value_words
-
-    def _is_total(self, row: Row) -> bool:
-        first = next(cell for cell in row.cells if cell != "")
-        label = re.sub(r"[\d\W]", "", str(first)).casefold()
-        return label in _TOTALS
 
     def _header_position(self, rows: list[Row], names: Collection[str]) -> int | None:
         """The row of labels, above the data, that names the most columns."""
@@ -292,9 +290,56 @@ def _only_mark(cell: Cell) -> str | None:
 def _not_a_number(cell: Cell, place: str, mark: str) -> str:
     if cell == "":
         return f"the cell{place} is empty. Fill it in, or delete the row"
+    if re.fullmatch(r"(\d+ days?, )?\d+(:\d\d){1,2}([.,]\d+)?", str(cell)):
+        return f"{shown(cell)}{place} is no plain number. Use one unit, as in 1.5 for 1:30"
     if _only_mark(cell):
         return f"{shown(cell)}{place} does not use the decimal mark {mark!r}. Use one throughout"
     return f"{shown(cell)}{place} is not a finite number. Correct it, or delete the row"
+
+
+def _label(row: Row) -> str:
+    """A row's first cell without its number: "Sprint 3" is "sprint"."""
+    first = next(cell for cell in row.cells if cell != "")
+    return re.sub(r"[\d\W]", "", str(first)).casefold()
+
+
+def _footer_position(rows: list[Row]) -> int:
+    """Where the totals and averages under the data begin."""
+    end = len(rows)
+    while end > 1 and _label(rows[end - 1]) in _TOTALS | _STATISTICS:
+        end -= 1
+    if end == len(rows):
+        return end - _is_bare_total(rows)
+    above = {_label(row) for row in rows[:end]}
+    for position in range(end, len(rows)):
+        label = _label(rows[position])
+        # Among rows with names of their own, "max" may be one more name.
+        if label not in above and (label in _TOTALS | _AVERAGES or len(above) == 1 < end):
+            return position
+    return len(rows) - (_label(rows[-1]) in _TOTALS and len(above) > 1)
+
+
+def _is_bare_total(rows: list[Row]) -> bool:
+    """Whether the last row alone has no label, and holds the sums of the others."""
+    if len(rows) < 4 or rows[-1].cells[0] != "" or any(row.cells[0] == "" for row in rows[:-1]):
+        return False
+    return adds_up(rows[:-1], rows[-1])
+
+
+def adds_up(rows: Sequence[Row], total: Row) -> bool:
+    """Whether `total` has numbers, and each is the sum of its column in `rows`."""
+
+    def under(mark: str) -> bool:
+        def value(row: Row, index: int) -> Number:
+            return (cells.number(row.cells[index], mark) if index < len(row.cells) else 0) or 0
+
+        numeric = [n for n, cell in enumerate(total.cells) if cells.number(cell, mark) is not None]
+        return bool(numeric) and all(
+            math.isclose(sum(float(value(row, n)) for row in rows), value(total, n))
+            for n in numeric
+        )
+
+    return under(".") or under(",")
 
 
 def _is_units(row: Row) -> bool:
