@@ -9,7 +9,7 @@ from pathlib import Path
 from ftguard.cli._data_options import add_output, number, show
 from ftguard.faults._campaign.report import Report
 from ftguard.reliability._estimate import estimate
-from ftguard.reliability._processor import PRESETS, SHARES, Coverage, Processor
+from ftguard.reliability._processor import PRESETS, Coverage, Processor, with_room
 from ftguard.reliability._processor_file import (
     FIELDS,
     preset,
@@ -123,13 +123,8 @@ def _swept(text: str, *, whole: bool) -> list[float]:
 
 
 def _changed(processor: Processor, changes: dict[str, float]) -> Processor:
-    """The shares of the kinds of upset add up to 1, so those not given make room."""
-    others = {name: getattr(processor, name) for name in SHARES if name not in changes}
-    room, used = 1 - sum(changes.get(name, 0) for name in SHARES), sum(others.values())
-    if len(others) < len(SHARES) and used and 0 <= room <= 1:
-        changes = {name: share / used * room for name, share in others.items()} | changes
     try:
-        return processor.replace(**changes)
+        return processor.replace(**with_room(processor, changes))
     except TypeError as error:  # such as half a bit
         raise ValueError(str(error)) from None
 

@@ -89,6 +89,17 @@ class Processor:
         return dataclasses.replace(self, **changes)
 
 
+def with_room(processor: Processor, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The shares of the kinds of upset add up to 1, so those not in `changes` make room."""
+    given = [changes[name] for name in SHARES if name in changes]
+    others = {name: getattr(processor, name) for name in SHARES if name not in changes}
+    if given and all(isinstance(share, int | float) for share in given):
+        room, used = 1 - sum(given), sum(others.values())
+        if used and 0 <= room <= 1:
+            return {name: share / used * room for name, share in others.items()} | dict(changes)
+    return dict(changes)
+
+
 def _size(field: str, value: object) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)

@@ -12,7 +12,7 @@ from typing import Any
 
 from ftguard.reliability._errors import DataError
 from ftguard.reliability._files.source import FilePath, Source
-from ftguard.reliability._processor import PRESETS, Coverage, Processor
+from ftguard.reliability._processor import PRESETS, Coverage, Processor, with_room
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Processor))
 _REQUIRED = [f.name for f in dataclasses.fields(Processor) if f.default is dataclasses.MISSING]
@@ -88,7 +88,7 @@ def read_processor(path: FilePath, *, encoding: str | None = None) -> Processor:
         base = preset(str(name := fields.pop("base")))
         if base is None:
             raise document.error(f"base is one of {', '.join(PRESETS)}; got {name!r}", "base")
-        fields = dataclasses.asdict(base) | fields
+        fields = dataclasses.asdict(base) | with_room(base, fields)
     if missing := [name for name in _REQUIRED if name not in fields]:
         raise document.source.error(
             f"these fields are missing: {', '.join(missing)}. Add them, or take them from a "

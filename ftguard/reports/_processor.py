@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 
@@ -36,6 +37,7 @@ def describe_processor(
         "register_method": {
             name: asdict(register_method(processor, each)) for name, each in methodologies.items()
         },
+        "notes": _notes(processor, analysed=not estimates),
     }
     if estimates:
         document["campaigns"] = {
@@ -43,6 +45,26 @@ def describe_processor(
             for name, each in estimates.items()
         }
     return document
+
+
+def _notes(p: Processor, *, analysed: bool) -> list[str]:
+    """Constants that contradict each other, as they may when only some of a preset's change."""
+    notes = []
+    if p.mbu_rate > p.seu_rate:
+        notes.append("mbu_rate is above seu_rate, but multiple upsets are usually the rarer kind.")
+    if not analysed:
+        return notes
+    hit, held = p.processor_share + p.sequence_share, p.processor_bits / p.total_bits
+    if not held / 2 <= hit <= 2 * held:
+        notes.append(
+            f"The detailed analysis puts {100 * hit:.3g}% of upsets in the processor, which has "
+            f"{100 * held:.3g}% of the bits. If all bits are alike, set memory_share to "
+            f"{1 - held:.{2 - math.floor(math.log10(held))}f}."
+        )
+    detailed = detailed_analysis(p)
+    if detailed.second_upset > detailed.seu.probability / 10:
+        notes.append("Upsets often share a loop, so the detailed analysis's times are too long.")
+    return notes
 
 
 def _analyses(document: Document) -> Document:
@@ -79,6 +101,9 @@ def print_processor(document: Document) -> None:
         _print_campaigns(name, document["campaigns"])
     else:
         _print_analyses(name, document)
+    if "sweep" not in document:
+        for note in document["notes"]:
+            print(note)
     if "campaigns" in document:
         print(CAVEAT)
 
@@ -142,7 +167,13 @@ def _print_sweep(name: str, document: Document) -> None:
             ],
             left=0,
         )
+    everywhere = [n for n in document["notes"] if all(n in p["notes"] for p in sweep["results"])]
+    for note in everywhere:
+        print(note)
     for value, point in zip(sweep["values"], sweep["results"], strict=True):
+        for note in point["notes"]:
+            if note not in everywhere:
+                print(f"At {figure(value)}: {note}")
         for campaign, each in point.get("campaigns", {}).items():
             for note in each["notes"]:
                 print(printable(f"{campaign} at {figure(value)}: {note}"))

@@ -147,3 +147,14 @@ def test_every_plot_has_data_and_axes_with_units(command, saved, monkeypatch, wo
 def test_a_plot_is_written(command, tmp_path):
     command("redundancy", "compare", 0.1, "--unit", "$年$", "--plot", tmp_path / "plot.png")
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_mttc_notes_constants_that_contradict_each_other(command, saved):
+    for preset in ("intelsat-vi", "future-spacecraft"):
+        assert command("mttc", preset, "--json")["notes"] == []
+    larger = 'base = "future-spacecraft"\nmain_memory_bits = 8_388_608\nseu_rate = 4e-7\n'
+    text = command("mttc", saved(larger, "own.toml"), "--sweep", "blocks=10,20")
+    assert text.count("set memory_share to 0.999756") == text.count("mbu_rate is above") == 1
+    mended = saved(f"{larger}memory_share = 0.999756\nmbu_rate = 6e-9", "own.toml")
+    assert command("mttc", mended, "--json")["notes"] == []
+    assert "At 100: Upsets often share a loop" in command("mttc", "--sweep", "seu_rate=1e-4,100")
