@@ -7,7 +7,7 @@ import argparse
 from ftguard.cli._data_options import add_file, add_output, file_options, number, show
 from ftguard.reliability._fit import CLASSIC_MODELS, METHODS, REMOVAL_MODELS, rank_models
 from ftguard.reliability._read_failures import KINDS, read_failures
-from ftguard.reports._growth import describe_growth, print_growth
+from ftguard.reports._growth import describe_growth, nothing_fits, print_growth
 from ftguard.reports._reliability_plots import plot_growth
 
 
@@ -70,6 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
         **file_options(arguments),
     )
     ranking = rank_models(data, arguments.model, arguments.method)
+    if not ranking.fits:
+        raise ValueError(nothing_fits(data, ranking))
     document = describe_growth(ranking, arguments.confidence, target, arguments.mission)
     show(arguments, document, print_growth, lambda path: plot_growth(ranking, path))
     return 0

@@ -41,8 +41,13 @@ class VoteFailure:
 class FailureHistogram:
     """`counts[i]` tests had exactly i of the `versions` fail. All are taken to fail as often."""
 
-    def __init__(self, counts: Iterable[int], *, versions: int) -> None:
+    def __init__(self, counts: Iterable[int] | Mapping[int, int], *, versions: int) -> None:
         size = count("versions", versions)
+        if isinstance(counts, Mapping):  # such as a Counter, which would iterate over its keys
+            most = max((count("a key of counts", key, least=0) for key in counts), default=0)
+            if most > size:
+                raise ValueError(f"counts goes up to {most} failures, of {size} versions")
+            counts = [counts.get(failed, 0) for failed in range(most + 1)]
         given = [count(f"counts[{i}]", tests, least=0) for i, tests in enumerate(counts)]
         if len(given) > size + 1:
             raise ValueError(f"counts goes up to {len(given) - 1} failures, of {size} versions")

@@ -223,6 +223,8 @@ def _like(parts: Sequence[Part], system: Lifetime) -> Part:
 def _k_of_n(k: int, parts: Sequence[Part]) -> Part:
     if not parts:
         raise ValueError("a system needs at least one part")
+    if isinstance(parts[0], list | tuple):
+        raise TypeError("give each part as an argument, not a list: write *parts")
     if count("k", k) > len(parts):
         raise ValueError(f"k is {k}, but there are only {len(parts)} parts")
     return _like(parts, _KOfN(k, [_lifetime(part) for part in parts]))

@@ -111,10 +111,15 @@ def cheapest_recovery_block(
     start = plus(start, 0) if keep_primary else start
     best = with_all(start, 0)
     if best.failure.total > limit:
+        remedy = "; another alternate would lower that"
+        if best.failure.wrong > limit:
+            remedy = (
+                f", of which {best.failure.wrong:.4g} is wrong results that only a better test "
+                "or a better first version can prevent"
+            )
         raise Unreachable(
-            f"no set of these versions meets {target:g}: all together fail with "
-            f"{best.failure.total:.4g}, of which {best.failure.wrong:.4g} is wrong results "
-            "that only a better test or a better first version can prevent"
+            f"no set of these versions meets {target:g}: all together, in their best order, fail "
+            f"with {best.failure.total:.4g}{remedy}"
         )
     pending = [(start, 0)]
     while pending:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from ftguard.reliability._failures import FailureTimes, RemovalHistory, laplace_trend
+from ftguard.reliability._failures import Failures, FailureTimes, RemovalHistory, laplace_trend
 from ftguard.reliability._fit import Fit, Ranking
 from ftguard.reports._figures import Document, figure, printable, span
 from ftguard.reports._terminal import print_table
@@ -17,6 +17,25 @@ _PARAMETER_UNITS = {
     "tau0": "{unit}",
     "k": "1/{run_unit}",
 }
+
+
+def _kind(data: Failures) -> str:
+    if isinstance(data, RemovalHistory):
+        return "removal history"
+    return "times" if isinstance(data, FailureTimes) else "counts"
+
+
+def nothing_fits(data: Failures, ranking: Ranking) -> str:
+    """Says what was read too, since a misread file is a likely cause."""
+    models: dict[str, list[str]] = {}
+    for model, reason in ranking.refused.items():
+        models.setdefault(reason, []).append(model)
+    reasons = "; ".join(f"{', '.join(names)}: {reason}" for reason, names in models.items())
+    return (
+        f"no model has a finite estimate for {data.total} failures in {figure(data.end)} "
+        f"{printable(data.unit or 'time units')}, read as {_kind(data)}. {reasons}. "
+        "If that is not what the file holds, give --kind or --column; if it is, test for longer"
+    )
 
 
 def describe_growth(
@@ -40,10 +59,9 @@ def describe_growth(
             **({"testing_needed": fit.testing_needed(**target)} if target else {}),
         }
 
-    kind = "times" if isinstance(data, FailureTimes) else "counts"
     return {
         "data": {
-            "kind": "removal history" if isinstance(data, RemovalHistory) else kind,
+            "kind": _kind(data),
             "failures": data.total,
             "end": data.end,
             "unit": data.unit,

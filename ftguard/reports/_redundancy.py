@@ -44,6 +44,10 @@ def print_n_version(document: Document) -> None:
         print(f"Versions needed for {target:g} or less: {needed}.")
     else:
         print(f"Target missed: no majority of up to {document['searched']} reaches {target:g}.")
+        if document["mean_e"] >= 0.5:
+            print("A vote helps only if E, each version's chance of failure, is below 0.5.")
+        elif (shared := document["common_mode"] + document["voter"]) >= target:
+            print(f"The common mode and the voter alone fail with {figure(shared)}.")
 
 
 def print_lifetimes(document: Document) -> None:
@@ -103,6 +107,7 @@ def print_net(document: Document) -> None:
         return bounds if mttf is None else f"{figure(mttf, digits=4)} ({bounds})"
 
     curves, deadlines = document["curves"], document["deadlines"]
+    print(f"Versions: {', '.join(map(printable, document['versions']))}.")
     print_table(
         f"MTTF (seconds) of {document['quorum']} of {len(document['versions'])} versions, with "
         f"{100 * document['confidence']:g}% intervals, from {document['runs']} runs",

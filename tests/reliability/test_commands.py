@@ -158,3 +158,26 @@ def test_mttc_notes_constants_that_contradict_each_other(command, saved):
     mended = saved(f"{larger}memory_share = 0.999756\nmbu_rate = 6e-9", "own.toml")
     assert command("mttc", mended, "--json")["notes"] == []
     assert "At 100: Upsets often share a loop" in command("mttc", "--sweep", "seu_rate=1e-4,100")
+
+
+def test_growth_without_an_estimate_says_what_it_read(command, saved):
+    text = command("growth", saved("gap (h)\n21\n19\n12\n11\n6\n7\n3\n2\n"), status=2)
+    assert "8 failures in 81 hours, read as times" in text
+    assert "test for longer" in text
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("n-version 0.99", "below 0.5"),
+        ("n-version 0.01 --common-mode 1e-3", "alone fail with 0.001"),
+        ("recovery-block 0.1", "another alternate"),
+        ("recovery-block 0.1 --t1 0.1", "a better test"),
+    ],
+)
+def test_a_missed_target_has_a_cause(command, words, cause):
+    assert cause in command("redundancy", *words.split(), "--target", 1e-4, status=1)
+
+
+def test_the_net_names_its_versions(command, saved):
+    assert "a (ms), b (ms), c (ms)" in command("redundancy", "net", saved(TIMES), "--runs", 100)

@@ -152,3 +152,8 @@ def test_continuous_standby_with_tiny_rates_decays_at_its_mttf():
     system = standby([1e-9] * 9)
     assert system.reliability(system.mttf) == approx(1 / math.e, rel=1e-10)
     assert "1e-09" in repr(system)
+
+
+def test_a_list_of_parts_is_refused():
+    with pytest.raises(TypeError, match=r"\*parts"):
+        k_of_n(2, [0.9, 0.9, 0.9])

@@ -169,3 +169,9 @@ def test_a_real_vote_fails_as_predicted(calls):
     first, *others = unreliable_versions(random.Random(0))
     failures = sum(outcomes(ftguard.n_version(versions=others)(first), calls))
     assert_consistent(failures, calls, n_version_failure(RATES).total)
+
+
+def test_a_histogram_from_a_mapping():
+    assert FailureHistogram({2: 1, 0: 100}, versions=3).histogram == (100, 0, 1, 0)
+    with pytest.raises(ValueError, match="up to 4 failures"):
+        FailureHistogram({4: 1}, versions=3)
