@@ -64,11 +64,7 @@ def repair(copies: Copies, voice: Reporter) -> int:
     vote: Callable[[Copies], Any] = (
         majority if voice.technique == "critical" or len(copies) != 3 else _by_bits
     )
-    copies[:] = (
-        copies
-        if (good := vote(list(map(bytearray, copies)))) is None
-        else _of_each([good] * len(copies))
-    )
+    copies[:] = copies if (good := vote(list(_of_each(copies)))) is None else _of_each([good] * len(copies))  # fmt: skip
     if majority(copies) is None:
         voice.emit("gave_up", copies=len(copies))
         raise CorruptState(

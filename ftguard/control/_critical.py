@@ -117,15 +117,18 @@ class Critical(Generic[_T]):
 
 
 class _Own(Critical[_T]):
+    def __init__(self, value: _T, reporter: Reporter) -> None:
+        # No `copies` argument for an upset to hit: a restart makes one of these in flight.
+        assign(self, "_copies", _stored(value, range(3)))
+        assign(self, "_reporter", reporter)
+
     def get(self) -> _T:  # not a call of the guard, as `stats` counts them
         return read(self._copies, self._reporter)  # type: ignore[no-any-return]
 
 
 def own(value: _T, reporter: Reporter) -> Critical[_T]:
     """A variable that belongs to a guard, which reports its repairs."""
-    variable = _Own(value)
-    variable._reporter = reporter
-    return variable
+    return _Own(value, reporter)
 
 
 def _stored(value: Any, like: Sized) -> Copies:

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftguard import CorruptState, Critical, n_version, recovery_block, stats, transaction
+from ftguard.control._critical import own
 from ftguard.faults import campaign
 from ftguard.faults._campaign.bits import flip_buffer
 
@@ -92,8 +93,13 @@ def copies_after_set(variable):
     return len(variable._copies)
 
 
-def test_no_upset_during_set_changes_the_number_of_copies():
-    report = campaign(copies_after_set, (Critical(1.5),), exhaustive=True, word_size=8, workers=1)
+def copies_of_a_guards_own(variable):
+    return len(own(2.5, variable._reporter)._copies)
+
+
+@pytest.mark.parametrize("copies", [copies_after_set, copies_of_a_guards_own])
+def test_no_upset_changes_the_number_of_copies(copies):
+    report = campaign(copies, (Critical(1.5),), exhaustive=True, word_size=8, workers=1)
     assert report.trials > 1000 and report.counts["silent"] == 0
 
 
