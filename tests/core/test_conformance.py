@@ -323,12 +323,12 @@ import os, signal, sys, threading
 def state():
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
     return handlers, threading.active_count(), sorted(os.listdir("/proc/self/fd"))
-before = state()
+before, loaded = state(), set(sys.modules)  # coverage, if it is on, has loaded sqlite3
 from ftguard import *
 assert state() == before
 heavy = {"numpy", "scipy", "dill", "tenacity", "rich", "sqlite3", "pytest"}
 heavy |= {"multiprocessing_logging", "psycopg"}
-assert not heavy & set(sys.modules), heavy & set(sys.modules)
+assert heavy & set(sys.modules) <= loaded, heavy & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -1,6 +1,7 @@
 """Functions to bombard. Workers import this module, so it imports little."""
 
 import os
+import posix
 import sys
 import time
 
@@ -55,7 +56,7 @@ def wild(fate):
     key = 0
     if key:
         if fate == "exit":
-            os._exit(3)
+            posix._exit(3)  # coverage replaces os._exit with Python code
         if fate == "abort":
             os.kill(os.getpid(), 9)
         if fate == "spin":

@@ -1,7 +1,7 @@
 """Real campaigns: what they find, and what they refuse."""
 
 import functools
-import os
+import posix
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -283,7 +283,7 @@ def test_a_call_that_cannot_be_measured(function, options, message):
     ("function", "message"),
     [
         (lambda n: random.random(), "fault-free runs disagree"),
-        (os._exit, "ends its process without any upset"),
+        (posix._exit, "ends its process without any upset"),
         (lambda n: len(bytes(n)), "more than memory="),
     ],
 )
