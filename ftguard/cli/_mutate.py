@@ -13,10 +13,13 @@ from typing import Any
 from ftguard._core.guard import guards_of
 from ftguard.cli._targets import load_object, load_target
 from ftguard.faults._campaign.storage import replace_file
+from ftguard.faults._mutation import storage
 from ftguard.faults._mutation.api import Mutants, mutants
 from ftguard.faults._mutation.export import check_replaceable
+from ftguard.faults._mutation.grading import decode_grade
 from ftguard.faults._mutation.model import OPERATORS
-from ftguard.faults._mutation.report import MutationReport
+from ftguard.faults._mutation.report import FORMAT, MutationReport
+from ftguard.faults._mutation.versions import decode_versions
 from ftguard.reports._mutation import Grade, print_mutation
 from ftguard.reports._mutation_html import mutation_html
 from ftguard.reports._terminal import progress_bar
@@ -63,6 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     grade: Grade = None
     if arguments.target.endswith(".json"):
         report = MutationReport.load(arguments.target)
+        grade = storage.read(arguments.target, FORMAT, _saved_grade)
     else:
         try:
             function = load_target(arguments.target)
@@ -99,7 +103,17 @@ def _check(arguments: argparse.Namespace) -> None:
         if name and (Path(name).is_dir() or not os.access(Path(name).parent, os.W_OK)):
             raise ValueError(f"{option} cannot write to {name}")
     if arguments.export:
+        if arguments.target.endswith(".json"):
+            raise ValueError(
+                "a saved report has its tests as text only; --export needs the function"
+            )
         check_replaceable(arguments.export)
+
+
+def _saved_grade(document: dict[str, Any]) -> Grade:
+    if not (grade := document.get("grade")):
+        return None
+    return decode_grade(grade) if "t1" in grade else decode_versions(grade)
 
 
 def _mutants(function: Any, arguments: argparse.Namespace) -> Mutants:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from functools import partial
 from types import MethodType
 from typing import Any, NamedTuple
@@ -74,11 +74,20 @@ class GuardGrade:
         )
 
     def __str__(self) -> str:
-        return "\n".join([self.summary, *(f"  {escape}" for escape in self.let_through)])
+        alarms = [f"  rejected the original's result of {call}" for call in self.false_alarms[:3]]
+        return "\n".join([self.summary, *(f"  {escape}" for escape in self.let_through), *alarms])
 
     def to_dict(self) -> dict[str, Any]:
         escapes = [{**each._asdict(), "mutant": asdict(each.mutant)} for each in self.let_through]
         return storage.stamped("ftguard-guard-grade", **{**vars(self), "let_through": escapes})
+
+
+def decode_grade(data: dict[str, Any]) -> GuardGrade:
+    values = {each.name: data[each.name] for each in fields(GuardGrade)}
+    values["let_through"] = [
+        Escape(**{**row, "mutant": Mutant(**row["mutant"])}) for row in data["let_through"]
+    ]
+    return GuardGrade(**{k: tuple(v) if isinstance(v, list) else v for k, v in values.items()})  # type: ignore[arg-type]
 
 
 class Block(NamedTuple):

@@ -14,7 +14,7 @@ from ftguard.faults._mutation.storage import PathLike
 
 SURVIVED, SAME_BYTECODE, DECLARED = "survived", "same bytecode", "declared equivalent"
 _ALIVE, _EQUIVALENT = (SURVIVED, UNREACHED), (SAME_BYTECODE, DECLARED)
-_FORMAT = "ftguard-mutation"
+FORMAT = "ftguard-mutation"
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class MutationReport:
 
     def to_dict(self) -> dict[str, Any]:
         return storage.stamped(
-            _FORMAT,
+            FORMAT,
             name=self.name,
             score=self.score,
             file=self.file,
@@ -94,7 +94,7 @@ class MutationReport:
 
     @staticmethod
     def load(path: PathLike) -> MutationReport:
-        return storage.read(path, _FORMAT, _decode)
+        return storage.read(path, FORMAT, _decode)
 
     def _with(self, fates: tuple[str, ...]) -> tuple[Mutant, ...]:
         return tuple(mutant for mutant, fate in self.fates.items() if fate in fates)

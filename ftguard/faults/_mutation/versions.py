@@ -9,6 +9,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+from ftguard._core.agreement import Agreement
 from ftguard._core.call import Function
 from ftguard._core.guard import guards_of
 from ftguard.faults._mutation import storage
@@ -38,6 +39,14 @@ class VersionsGrade:
     mutation: Timings
     random: Timings
 
+    def __str__(self) -> str:
+        hard, easy = self.mutation.failed, self.random.failed
+        return "\n".join(
+            f"{name}: fails {sum(hard[name])} of {len(hard[name])} generated tests, "
+            f"and {sum(easy[name])} of {len(easy[name])} random ones"
+            for name in hard
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """A failure's time is None, since JSON has no infinity."""
 
@@ -50,6 +59,17 @@ class VersionsGrade:
 
         tables = {"mutation": plain(self.mutation), "random": plain(self.random)}
         return storage.stamped("ftguard-versions-grade", **tables)
+
+
+def decode_versions(data: dict[str, Any]) -> VersionsGrade:
+    def timed(table: dict[str, Any]) -> Timings:
+        times = {
+            name: tuple(math.inf if each is None else float(each) for each in column)
+            for name, column in table["times"].items()
+        }
+        return Timings(tuple(table["calls"]), times)
+
+    return VersionsGrade(timed(data["mutation"]), timed(data["random"]))
 
 
 def versions_of(given: Any) -> dict[str, Function]:
@@ -66,6 +86,12 @@ def versions_of(given: Any) -> dict[str, Function]:
         return dict(zip(map(str, given), listed, strict=True))
     no_guard: Any = SimpleNamespace(target=listed[0], check_companion=lambda *_: None)
     return named_versions(no_guard, "versions", listed[1:])
+
+
+def agreement_of(given: Any) -> Agreement:
+    """When the voter, if there is one, takes two results to be the same."""
+    voter = next((each._voter for each in guards_of(given) if isinstance(each, NVersion)), None)
+    return getattr(voter, "_agree", None) or Agreement()
 
 
 def timings(lab: Lab, indexes: Sequence[int], repeats: int) -> Timings:

@@ -39,6 +39,14 @@ def test_it_generates_inputs_and_compares_versions(mutate):
     assert ["square_wrong_below_zero", "1", "1"] in [line.split() for line in output.splitlines()]
 
 
+@pytest.mark.parametrize("name", ["guarded_square", "voted"])
+def test_a_saved_report_keeps_its_grade(mutate, name, tmp_path):
+    words = "--input=0", "--input=-3", "--no-generate", "--json"
+    saved = mutate(f"{GUARDED}:{name}", *words)[1]
+    (tmp_path / "r.json").write_text(saved)
+    assert json.loads(saved)["grade"] and mutate(tmp_path / "r.json", "--json")[1] == saved
+
+
 def test_a_saved_report_is_shown_again_and_a_low_score_fails(mutate, tmp_path):
     status, output, errors = mutate(FIXTURE, "--min-score", 0.9, "--html", tmp_path / "r.html")
     assert status == 1 and "50.0%, and 90.0% is wanted" in errors
@@ -49,6 +57,7 @@ def test_a_saved_report_is_shown_again_and_a_low_score_fails(mutate, tmp_path):
 @pytest.mark.parametrize(
     ("words", "text"),
     [
+        ([FIXTURE, "--export", "test_it.py"], "needs the function"),
         (["math:sqrt"], "written in Python"),
         ([f"{HERE}:square"], "no type hint"),
         ([f"{HERE}:square", "--input", "[1"], "Python literals"),
