@@ -37,7 +37,7 @@ from ftguard.faults._mutation.report import DECLARED, SAME_BYTECODE, SURVIVED, M
 from ftguard.faults._mutation.sampling import Precondition, Space, check_name
 from ftguard.faults._mutation.search import Search, admit_generated
 from ftguard.faults._mutation.target import target_of
-from ftguard.faults._mutation.versions import VersionsGrade, timings, versions_of
+from ftguard.faults._mutation.versions import VersionsGrade, agreement_of, timings, versions_of
 
 
 def mutants(
@@ -205,11 +205,16 @@ class Mutants(Sequence[Mutant]):
         """Run versions, with the original as their oracle, on generated `tests` and random inputs.
 
         `versions` is a list, a dict, or an `@n_version` function; by default, the one mutated.
+        Its voter's tolerance applies, unless `mutants` was given one.
         """
-        named = versions_of(self._fn if versions is None else versions)
+        versions = self._fn if versions is None else versions
+        named = versions_of(versions)
+        setup = self._setup._replace(extra=named)
+        if setup.results_agree.is_exact:  # a difference that the voter allows is no failure
+            setup = setup._replace(results_agree=agreement_of(versions))
         repeats = options.count("repeats", repeats)
         tests = self.generate(progress=progress).tests if tests is None else tests
-        with self._lab(named, progress) as lab:
+        with Lab(setup, self._workers, options.optional_function("progress", progress)) as lab:
             hard = lab.admit(self._some(tests, "tests"))[0]
             easy = self._admit(lab, random, "random")
             return VersionsGrade(*(timings(lab, list(each), repeats) for each in (hard, easy)))
@@ -280,14 +285,17 @@ class Mutants(Sequence[Mutant]):
             *(self._target.name, source.file, source.first_line, source.lines, fates),
             tests=tuple(pair.case for pair in pairs),
             inputs_tried=len(search.found_by),
-            notes=tuple(search.notes),
-            _exported=partial(pytest_file, self._target, self._comparing, pairs),
+            notes=tuple(search.remarks()),
+            _exported=partial(
+                pytest_file, self._target, self._comparing, self._setup.timeout, pairs
+            ),
         )
 
     def _pair(self, lab: Lab, search: Search, index: int) -> Pair:
-        outcome, changes_closure, said = None, False, "returns what cannot be pickled"
+        outcome, changes_closure, draws = None, False, False
+        said = "returns what cannot be pickled"
         with suppress(Undeliverable):
-            outcome, changes_closure = lab.sweep(Sweep(bench.answer, [index]))[index]
+            outcome, changes_closure, draws = lab.sweep(Sweep(bench.answer, [index]))[index]
             said = f"returns {shown(outcome.returned)}"
             said = f"raises {outcome.raised.__name__}" if outcome.raised else said
         arguments = lab.inputs[index]
@@ -297,7 +305,7 @@ class Mutants(Sequence[Mutant]):
             returns=outcome and outcome.returned,
             raises=outcome and outcome.raised,
         )
-        return Pair(case, outcome, changes_closure)
+        return Pair(case, outcome, changes_closure, draws)
 
 
 def _axes(over: Any, points: int) -> dict[str, list[float]]:

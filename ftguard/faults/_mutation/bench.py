@@ -8,6 +8,7 @@ from __future__ import annotations
 import builtins
 import logging
 import os
+import random
 import signal
 import sys
 import time
@@ -35,6 +36,9 @@ MOST_SLOW = 2  # runs that a sweep may lose to the clock, before the rest is lef
 # A mutant has hung once it passes either allowance: a fixed part, plus a multiple of the original.
 _STEPS, _STEPS_FACTOR = 10_000, 50
 _SECONDS, _SECONDS_FACTOR = 0.25, 20
+
+WAITS = "waits"  # the same outcome, but after a sleep that the original does not take
+_WAIT = 0.5  # seconds
 
 
 class Variant(NamedTuple):
@@ -218,7 +222,7 @@ async def _finished(work: Any) -> Any:
 class Screening(NamedTuple):
     problem: str | None
     steps: int = 0
-    raised: bool = False
+    raised: str | None = None  # the name of the exception
     reached: frozenset[int] = frozenset()
 
 
@@ -231,12 +235,29 @@ def screen(steps: int, bench: Bench, index: int) -> Screening:
     if first.outcome.raised in (MemoryError, RecursionError):
         return Screening(RAISED)
     if not _repeats(bench, index):
+        try:
+            if not first.outcome.raised:
+                bench.setup.results_agree(first.outcome.returned, first.outcome.returned)
+        except Exception as error:
+            return Screening(f"has a result on which equal= raises {type(error).__name__}: {error}")
         return Screening(WRONG)
-    return Screening(None, first.steps, bool(first.outcome.raised), frozenset(first.reached))
+    raised = first.outcome.raised.__name__ if first.outcome.raised else None
+    return Screening(None, first.steps, raised, frozenset(first.reached))
 
 
 def judge(variant: Variant, bench: Bench, index: int) -> str:
     return trial(variant, bench, index)[0]
+
+
+def judge_generated(variant: Variant, bench: Bench, index: int) -> str:
+    """As `judge`, but tells of a mutant that sleeps: hundreds of inputs would take minutes."""
+    allowed = _WAIT + 2 * bench.baseline(index).seconds
+    for _ in range(2):  # one wait may be the machine's load
+        start = time.perf_counter() - time.process_time()
+        verdict = judge(variant, bench, index)
+        if verdict != SAME or time.perf_counter() - time.process_time() - start < allowed:
+            return verdict
+    return WAITS
 
 
 def trial(variant: Variant, bench: Bench, index: int) -> tuple[str, Outcome | None]:
@@ -247,13 +268,21 @@ def trial(variant: Variant, bench: Bench, index: int) -> tuple[str, Outcome | No
     return bench.verdict(baseline.outcome, outcome), outcome
 
 
-def answer(bench: Bench, index: int) -> tuple[Outcome, bool]:
-    """What the original does, and whether it changes its closure."""
+def answer(bench: Bench, index: int) -> tuple[Outcome, bool, bool]:
+    """What the original does, whether it changes its closure, and whether it draws on `random`."""
     outcome = bench.baseline(index).outcome
+    bench.run_original(bench.saved(index))
+    afterwards = random.getstate()
     bench.state.reset()
+    draws = afterwards != random.getstate()
     assert outcome is not None
     changes = not outcome.raised and not Agreement()(outcome.closure, bench.state.closure())
-    return outcome._replace(closure=[]), changes
+    return outcome._replace(closure=[]), changes, draws
+
+
+def replay(bench: Bench, index: int) -> Outcome | None:
+    outcome = bench.baseline(index).outcome
+    return outcome and outcome._replace(closure=[])
 
 
 def _repeats(bench: Bench, index: int) -> bool:

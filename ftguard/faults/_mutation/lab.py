@@ -18,8 +18,7 @@ from ftguard.faults._scratch_store import ScratchStores
 
 _MEMORY = 2**30
 _PATIENCE = 3.0  # seconds that a run may wait, or be kept waiting, beyond its CPU time
-# Sets must have the same order in every process.
-_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 _TOO_LONG = "does not finish within the limits for a generated input"
 _PROBLEMS = {
     HUNG: "does not finish in time; use a smaller input, or a larger timeout=",
@@ -57,8 +56,11 @@ class Meter:
 
 
 class Lab:
-    def __init__(self, setup: Setup, workers: int, progress: Progress | None) -> None:
+    def __init__(
+        self, setup: Setup, workers: int, progress: Progress | None, hash_seed: int = 0
+    ) -> None:
         self.setup, self.workers, self.meter = setup, workers, Meter(progress)
+        self.hash_seed = hash_seed  # sets must have the same order in every worker
         self.inputs: list[Arguments] = []
         self.fit: dict[int, Screening] = {}
         self.most_given_steps = 0
@@ -103,7 +105,7 @@ class Lab:
                 if problem is None:
                     fit[index] = result
                     continue
-                text = _TOO_LONG if steps and problem == HUNG else _PROBLEMS[problem]
+                text = _TOO_LONG if steps and problem == HUNG else _PROBLEMS.get(problem, problem)
                 problems.append(f"{self.setup.target.show(self.inputs[index])} {text}")
                 if steps is None:
                     raise ValueError(problems[0])
@@ -133,10 +135,11 @@ class Lab:
 class _Seat:
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
-        self.worker = Worker(memory=_MEMORY, env=_ENVIRONMENT | lab.stores.environment)
+        environment = _ENVIRONMENT | lab.stores.environment | {"PYTHONHASHSEED": str(lab.hash_seed)}
+        self.worker = Worker(memory=_MEMORY, env=environment)
         self._loaded: tuple[int | None, int] | None = None
 
-    def sweep(self, sweep: Sweep) -> dict[int, Any]:
+    def sweep(self, sweep: Sweep, *, last_try: bool = False) -> dict[int, Any]:
         results: dict[int, Any] = {}
         indexes, deaths = list(sweep.indexes), 0
         # A first death tells nothing of where it came: the sweep is run again, step by step.
@@ -167,6 +170,9 @@ class _Seat:
             else:
                 if not fit:
                     self.worker.kill()
+                    # The original's answer has moved, perhaps with the clock and not by this task.
+                    if not last_try:
+                        return self.sweep(sweep, last_try=True)
                 return results | rest  # type: ignore[no-any-return]
         return results
 

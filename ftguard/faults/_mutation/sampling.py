@@ -81,7 +81,14 @@ class Space:
 
         def collect(values: tuple[Any, ...]) -> None:
             arguments = dict(zip(self._strategies, values, strict=True))
-            hypothesis.assume(self.where(arguments))
+            try:
+                is_valid = self.where(arguments)
+            except Exception as error:
+                raise ValueError(
+                    f"where= raised {error!r} for {self._target.show(arguments)}; "
+                    "it must return False for an input that is not valid"
+                ) from error
+            hypothesis.assume(is_valid)
             found.append(arguments)
 
         settings = hypothesis.settings(
@@ -91,6 +98,7 @@ class Space:
             derandomize=False,
             phases=[hypothesis.Phase.generate],
             verbosity=hypothesis.Verbosity.quiet,
+            report_multiple_bugs=False,
             suppress_health_check=list(hypothesis.HealthCheck),
         )
         search = hypothesis.given(self._st.tuples(*self._strategies.values()))(collect)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 
 from ftguard.faults._mutation import bench, solver
-from ftguard.faults._mutation.bench import Screening
+from ftguard.faults._mutation.bench import WAITS, Screening
 from ftguard.faults._mutation.catalog import Catalog
 from ftguard.faults._mutation.domains import Domain
 from ftguard.faults._mutation.lab import Lab, Sweep
@@ -21,6 +21,7 @@ class Search:
         self._lab, self._catalog = lab, catalog
         self.alive = list(mutants)
         self.reached: set[Mutant] = set()
+        self.waiting: list[Mutant] = []  # survivors that sleep too long to be tried further
         self.kills: dict[Mutant, dict[int, str]] = {}  # how each input kills it
         self.found_by: dict[int, str] = {}
         self.notes: list[str] = []
@@ -34,8 +35,11 @@ class Search:
         if problems:
             self.notes.append(f"Generated inputs left out: {len(problems)}. {problems[0]}")
         self.found_by |= dict.fromkeys(fit, found_by)
-        self._judge({mutant: list(fit) for mutant in self.alive}, DEATHS)
-        self.alive = [mutant for mutant in self.alive if mutant not in self.kills]
+        judge = bench.judge if found_by == "given" else bench.judge_generated
+        self._judge({mutant: list(fit) for mutant in self.alive}, (*DEATHS, WAITS), judge)
+        self.alive = [
+            each for each in self.alive if not (each in self.kills or each in self.waiting)
+        ]
 
     def solve(self, domains: Mapping[str, Domain], seconds: float) -> None:
         if not domains:
@@ -70,15 +74,33 @@ class Search:
         )
         return cover(_by_input(self.kills))
 
-    def _judge(self, indexes: Mapping[Mutant, Sequence[int]], until: Sequence[str]) -> None:
+    def remarks(self) -> Iterator[str]:
+        """What the reader of the score should know."""
+        yield from self.notes
+        if self.waiting:
+            ids = ", ".join(mutant.id for mutant in self.waiting)
+            yield f"These survivors wait so long that the search for inputs left them: {ids}."
+        raised = [self._lab.fit[index].raised for index in self.found_by]
+        if raised and all(raised):
+            names = ", ".join(sorted(set(map(str, raised))))
+            yield f"The original raises on every input ({names}), so no result was tested."
+
+    def _judge(
+        self,
+        indexes: Mapping[Mutant, Sequence[int]],
+        until: Sequence[str],
+        judge: Callable[..., str] = bench.judge,
+    ) -> None:
         mutants = [mutant for mutant in indexes if indexes[mutant]]
         sweeps = (
-            Sweep(partial(bench.judge, self._catalog.variant(mutant)), indexes[mutant], until)
+            Sweep(partial(judge, self._catalog.variant(mutant)), indexes[mutant], until)
             for mutant in mutants
         )
         for mutant, verdicts in zip(mutants, self._lab.sweeps(sweeps), strict=True):
-            if SAME in verdicts.values():
+            if {SAME, WAITS} & set(verdicts.values()):
                 self.reached.add(mutant)
+            if WAITS in verdicts.values():
+                self.waiting.append(mutant)
             if kills := {index: each for index, each in verdicts.items() if each in DEATHS}:
                 self.kills.setdefault(mutant, {}).update(kills)
 

@@ -13,6 +13,7 @@ from ftguard._core.shapes import ATOMS
 from ftguard._core.snapshot import Snapshot
 from ftguard.faults._mutation.target import Target
 
+SEED = 0  # of `random`, at the start of each run
 _CONTAINERS = (list, dict, set, bytearray, deque)
 
 
@@ -34,7 +35,7 @@ class State:
         roots = [each for each in (*self._globals.values(), *defaults) if _is_container(each)]
         roots += [value for _, value in self._cells if type(value) not in ATOMS]
         self._saved = Snapshot(roots) if roots else None
-        self._random = random.Random(0).getstate()
+        self._random = random.Random(SEED).getstate()
 
     def closure(self) -> list[Any]:
         return [cell.cell_contents for cell, _ in self._cells]

@@ -68,10 +68,15 @@ class Target:
                 return dict(self.signature.bind(*call.args, **call.kwargs).arguments)
             return dict(self.signature.bind(*given if type(given) is tuple else [given]).arguments)
         except TypeError as error:
+            wrapped = type(given) is tuple and len(self.signature.parameters) == 1
+            advice = (
+                f". For a tuple as that argument, write {shown((given,), 60)}" if wrapped else ""
+            )
             raise TypeError(
                 f"the input {shown(given, 60)} does not fit {self.name}"
                 f"({', '.join(self.signature.parameters)}): {error}. A tuple holds positional "
                 "arguments, a dict holds them by name, and anything else is the one argument"
+                + advice
             ) from None
 
 

@@ -3,6 +3,7 @@
 import enum
 import functools
 import os
+import random
 import time
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -195,6 +196,65 @@ def square_stuck_at_three(x):
     while x == 3:
         pass
     return x * x
+
+
+def mean(xs):
+    return sum(xs) / len(xs)
+
+
+def mean_of_shares(xs):
+    return sum(x / len(xs) for x in xs)
+
+
+def jittered(x):
+    return x + random.random()
+
+
+def distinct(words):
+    return list(set(words))
+
+
+def same_items(a, b):
+    return sorted(a) == sorted(b)
+
+
+def take_out(items, item):
+    items.remove(item)
+    return len(items) + 1
+
+
+def problem(x):
+    return {ValueError(x + 1)}
+
+
+class Node:
+    def __init__(self, value, parent=None):
+        self.value, self.parent, self.children = value, parent, []
+
+    def grow(self, x):
+        self.children.append(Node(x + 1, self))
+
+
+def chain(n):
+    node = None
+    for value in range(n):
+        node = Node(value + 1, node)
+    return node
+
+
+def clock(path):
+    """Ticks once, when the original has been screened."""
+    with open(path, "a") as file:
+        file.write(".")
+        return int(file.tell() > 3)
+
+
+def stamped(path, x):
+    return clock(path), x + 0
+
+
+def pauses(x: int):
+    time.sleep(0)
 
 
 def ramp(x, y):

@@ -39,6 +39,14 @@ def test_inputs_on_which_the_original_is_too_slow_are_left_out():
     assert "solver was not used" in report.notes[1]
 
 
+def test_a_mutant_that_sleeps_does_not_meet_every_input():
+    found = mutants(subjects.pauses, operators="constant")
+    report = found.generate(examples=100, solver=0)
+    [sleeper] = report.survivors
+    assert (sleeper.after, report.fates[sleeper]) == ("time.sleep(1)", "survived")
+    assert sleeper.id in report.notes[0]
+
+
 def test_samples_follow_hints_examples_and_the_seed():
     def subject(a: Annotated[int, st.integers(3, 4)], b, c, *rest: bool, d=1, **more: int):
         return a
@@ -58,6 +66,7 @@ def test_samples_follow_hints_examples_and_the_seed():
     [
         (subjects.square, {}, TypeError, r"strategies=\{'x': int\}"),
         (subjects.square, {"strategies": {"x": 5}}, TypeError, "no values can be made"),
+        (subjects.needle, {"where": lambda x: x[0]}, ValueError, r"where= raised .* needle\(x="),
         (subjects.Account.withdraw, {"where": lambda: False}, (TypeError, ValueError), "withdraw"),
     ],
 )

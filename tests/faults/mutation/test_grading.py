@@ -54,6 +54,7 @@ def test_the_rates_are_those_counted_by_hand_whatever_the_lockout():
     found = mutants(guarded.guarded_square, operators="arithmetic")  # x + x, and x / x
     grade = found.grade([-3, 0, 2, 3])
     assert (grade.t2, grade.false_alarms) == (1 / 4, ("guarded_square(x=0)",))
+    assert "rejected the original's result of guarded_square(x=0)" in str(grade)
     assert (grade.t1, grade.wrong_results) == (4 / 5, 5)
     assert +Counter(grade.counts) == {"right": 2, "recovered": 1, "let through": 4, "failed": 1}
 
@@ -98,6 +99,14 @@ def test_versions_give_the_tables_that_the_calculators_take():
     net = simulate_net(grade.mutation.times, deadlines=[100], runs=10)
     assert net.independent == (400,)
     assert grade.to_dict()["mutation"]["times"]["square_wrong_below_zero"][0] is None
+
+
+def test_a_difference_that_the_voter_allows_is_no_failure():
+    inputs = [[1, 4, 2]]
+    for tolerance, failures in ((None, 0), (0, 1)):
+        found = mutants(guarded.voted_mean, tolerance=tolerance)
+        grade = found.grade_versions(tests=inputs, random=inputs, repeats=1)
+        assert f"mean_of_shares: fails {failures} of 1 generated tests" in str(grade)
 
 
 @pytest.mark.parametrize("versions", [None, [], [5]])

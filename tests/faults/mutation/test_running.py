@@ -90,6 +90,25 @@ def test_each_run_gets_all_the_items_of_an_iterator():
     assert (report.score, report.tests[0].returns) == (1, 4)
 
 
+def test_a_tick_of_the_clock_kills_no_mutant(tmp_path):
+    report = mutants(subjects.stamped, operators="arithmetic").run([(str(tmp_path / "clock"), 5)])
+    assert fates(report) == {
+        "return (clock(path), x - 0)": "survived",
+        "return (clock(path), x * 0)": "wrong",
+    }
+
+
+def test_it_says_when_no_input_gives_a_result():
+    found = mutants(subjects.square, operators="deletion")
+    assert "raises on every input (TypeError)" in str(found.run(["3"]))
+    assert not found.run(["3", 3]).notes
+
+
+def test_an_equal_that_raises_is_named_as_the_cause():
+    with pytest.raises(ValueError, match="equal= raises TypeError: 'int' object is not iterable"):
+        mutants(subjects.square, equal=subjects.same_items).run([3])
+
+
 def test_a_tolerance_spares_small_differences():
     found = mutants(subjects.third, operators="arithmetic", tolerance=1e-9)
     assert [each.after for each in found.run([1.0]).survivors] == ["return x / 3 - 1e-12"]
@@ -106,6 +125,7 @@ def test_what_mutants_print_is_dropped(capfd):
         (subjects.unrepeatable, [1], ValueError, r"unrepeatable\(x=1\) gives another answer"),
         (subjects.square_stuck_at_three, [3], ValueError, "larger timeout="),
         (subjects.clamp, [], ValueError, "at least one input"),
+        (subjects.square, [(1, 2)], TypeError, r"write \(\(1, 2\),\)"),
         (subjects.clamp, 5, TypeError, "takes a list"),
         (subjects.clamp, [(1, 2, 3, 4)], TypeError, r"does not fit clamp\(x, low, high\)"),
     ],
