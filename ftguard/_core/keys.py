@@ -75,7 +75,8 @@ def main_name() -> str:
     """The name under which the running script would be imported."""
     # While a spawned child imports its parent's script, `__main__` is not yet that script.
     for alias in reversed(MAIN_MODULES):
-        main = sys.modules.get(alias)
+        if (main := sys.modules.get(alias)) is None:
+            continue
         spec, path = getattr(main, "__spec__", None), getattr(main, "__file__", None)
         if spec is not None and spec.name not in MAIN_MODULES:
             return str(spec.name)

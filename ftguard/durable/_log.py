@@ -40,7 +40,7 @@ class Transaction:
         return result
 
 
-@dataclass
+@dataclass(slots=True)
 class Running:
     """A transaction in progress, live or replayed."""
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from ftguard._core import keys
 from ftguard._core.call import Args, Kwargs
+from ftguard._core.shapes import ATOMS
 from ftguard._core.shield import shielded
 from ftguard.durable import _in_place
 from ftguard.durable._log import LOG, SNAPSHOT, Log, Running, Transaction, result_digest, running
@@ -118,7 +119,8 @@ class Writer:
         assert self.claim
         entry_id, position = self._log.entry.id, self.position + 1
         record = Record.of(entry_id, LOG, position, (args, kwargs, []), transaction.detail)
-        args, kwargs, _ = record.value()  # what a replay will get, and out of the caller's reach
+        if kwargs or not ATOMS.issuperset(map(type, args)):
+            args, kwargs, _ = record.value()  # what a replay will get, out of the caller's reach
         if transaction.check:
             transaction.check(self.state, *args, **kwargs)
             args, kwargs, _ = record.value()
