@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 
 from ftguard.cli._data_options import add_file, add_output, file_options, number, show
+from ftguard.reliability._failure_layout import KINDS
 from ftguard.reliability._fit import CLASSIC_MODELS, METHODS, REMOVAL_MODELS, rank_models
-from ftguard.reliability._read_failures import KINDS, read_failures
+from ftguard.reliability._read_failures import read_failures
 from ftguard.reports._growth import describe_growth, nothing_fits, print_growth
 from ftguard.reports._reliability_plots import plot_growth
 

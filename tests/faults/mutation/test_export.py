@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from ftguard._core.agreement import Agreement
 from ftguard.faults import mutants
-from ftguard.faults._mutation.export import _MADE, _SAME, Comparing, _Writer
+from ftguard.faults._mutation.export import _SAME, Comparing, _Writer
+from ftguard.faults._mutation.literals import MADE
 from ftguard.faults._mutation.target import target_of
 from tests.faults.mutation import subjects
 
@@ -108,7 +109,7 @@ def test_exported_tests_compare_data_frames():
 def read_back(value):
     writer = _Writer(target_of(subjects.echo), Comparing(None, None, None))
     text, names = writer.literal(value), {}
-    exec("\n".join(f"import {module}" for module in writer.imports) + _MADE, names)
+    exec("\n".join(f"import {module}" for module in writer.imports) + MADE, names)
     return eval(text, names)
 
 
