@@ -18,7 +18,7 @@ def smooth(steps, a, b, c, d):
 
 def steps_in_a_millisecond():
     best = float("inf")
-    for _ in range(20):
+    for _ in range(2000):  # as long as the rounds below, which also take the best
         start = time.perf_counter()
         smooth(2000, 1.0, 2.0, 3.0, 4.0)
         best = min(best, time.perf_counter() - start)
