@@ -1,10 +1,9 @@
-"""`ftguard store`: list, show, verify, resolve and purge."""
+"""`ftguard store`: list, show, verify, resolve, sign and purge."""
 
 from __future__ import annotations
 
 import argparse
 import json
-import os
 import reprlib
 from datetime import UTC, datetime
 from typing import Any
@@ -13,9 +12,8 @@ from ftguard._core import options
 from ftguard.durable import _admin
 from ftguard.durable._once import RERUN
 from ftguard.durable.stores._base import Store
-from ftguard.durable.stores._open import StoreChoice
+from ftguard.durable.stores._open import existing_store
 from ftguard.durable.stores._rows import Entry
-from ftguard.durable.stores._sqlite import SQLiteStore
 from ftguard.errors import StoreError
 from ftguard.reports._terminal import print_table
 
@@ -48,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     verdict = resolve.add_mutually_exclusive_group(required=True)
     verdict.add_argument("--result", metavar="JSON", help="it took effect: record this result")
     verdict.add_argument("--rerun", action="store_true", help="it did not: let the next call run")
+    action("sign", _sign, "sign every record with FTGUARD_SECRET, trusting the store as it is")
     purge = action("purge", _purge, "delete entries and their records")
     purge.add_argument("ids", nargs="*", metavar="id", help=an_id)
     purge.add_argument("--expired", action="store_true", help="all results that are past their ttl")
@@ -55,10 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    store = StoreChoice(arguments.store).open()
-    if isinstance(store, SQLiteStore) and not os.path.exists(store._path):
-        raise StoreError(f"there is no store at {store._path}; name one with --store")
-    with store:
+    with existing_store(arguments.store) as store:
         return int(arguments.act(store, arguments) or 0)
 
 
@@ -95,6 +91,10 @@ def _show(store: Store, arguments: argparse.Namespace) -> None:
         print(f"expires  {_when(entry.expires)}")
     header = ["part", "position", "codec", "bytes", "signed"]
     rows: list[list[Any]] = [[*record[:4], "yes" if record[4] else "no"] for record in records]
+    if entry.kind == "journal":
+        header.append("transaction")
+        for row in rows:
+            row.append(_admin.transaction_name(store, entry, row[0], row[1]))
     if arguments.values:
         header.append("value")
         for row in rows:
@@ -131,6 +131,10 @@ def _resolve(store: Store, arguments: argparse.Namespace) -> None:
         raise ValueError("""--result takes JSON, such as 12, null or '"receipt-7"'""") from None
     _admin.resolve(arguments.id, result, store=store)
     print("the next call will run" if arguments.rerun else "later calls will get this result")
+
+
+def _sign(store: Store, arguments: argparse.Namespace) -> None:
+    print(f"records signed: {_admin.sign(store)}")
 
 
 def _purge(store: Store, arguments: argparse.Namespace) -> None:

@@ -10,7 +10,7 @@ from ftguard.durable._once import RERUN, RESULT, record_result
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._open import StoreChoice, StoreLike
 from ftguard.durable.stores._owners import Claim, describe, is_alive
-from ftguard.durable.stores._rows import DONE, IN_DOUBT, RUNNING, STOPPED, Entry
+from ftguard.durable.stores._rows import DONE, IN_DOUBT, RUNNING, STOPPED, Entry, signature_of
 from ftguard.errors import InProgress, StoreError
 
 OUT_OF_TOUCH = "out of touch"
@@ -84,6 +84,37 @@ def value_of(store: Store, entry: Entry, part: str, seq: int) -> object:
     return value[0] if entry.kind == "checkpoint" else value
 
 
+def transaction_name(store: Store, entry: Entry, part: str, seq: int) -> str:
+    try:
+        return str(store._record(entry.id, part, seq).facts["name"]) if part == LOG else ""
+    except StoreError:
+        return "?"
+
+
+def sign(store: Store) -> int:
+    """Sign every record with FTGUARD_SECRET, in one commit, and count those that were not."""
+    if not signature_of(""):
+        raise ValueError("set FTGUARD_SECRET to the secret to sign with")
+    for entry in store._entries():
+        if status_of(store, entry) == RUNNING:  # it could neither read nor write the new way
+            raise InProgress(
+                f"{describe(entry.owner)} is running it; stop the store's programs first",
+                guard=entry.name,
+            )
+    read = "SELECT entry, part, seq, checksum, signature FROM ftguard_records"
+    write = "UPDATE ftguard_records SET signature = ? WHERE entry = ? AND part = ? AND seq = ?"
+
+    def work() -> int:
+        signed = 0
+        # A signature covers the checksum alone, so a damaged record stays damaged.
+        for *address, checksum, old in store._execute(read).fetchall():
+            if (new := signature_of(str(checksum))) != old:
+                signed += store._execute(write, (new, *address)).rowcount
+        return signed
+
+    return store._transact(work)
+
+
 def problems(store: Store) -> Iterator[str]:
     """Everything that is damaged, missing, or not signed as FTGUARD_SECRET demands."""
     yield from (f"the database's own check: {line}" for line in store._structural_damage())
@@ -103,7 +134,7 @@ def problems(store: Store) -> Iterator[str]:
                 store._record(entry.id, *address)
             except StoreError as error:
                 if store._entry(entry.id) == entry:  # or else its owner has just moved on
-                    yield str(error).partition("; `")[0]
+                    yield str(error).partition("; `ftguard store verify")[0]
 
 
 def _absent(entry: Entry, addresses: list[tuple[str, int]]) -> list[tuple[str, int]]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from ftguard import InDoubt, KeyConflict, idempotent_section
+from ftguard import InDoubt, Journal, KeyConflict, StoreError, idempotent_section
 from ftguard.cli import main
 from ftguard.durable import SQLiteStore
 from ftguard.testing import FakeClock, use_clock
@@ -58,7 +58,8 @@ def test_list_show_and_verify_unpickle_nothing(old, command, monkeypatch):
     ]
     assert "paid" not in command("list", "--in-doubt")
     assert "no entries" in command("list", "--name", "nobody")
-    assert "snapshot" in command("show", listed[3]["id"][:6])
+    shown = command("show", listed[3]["id"][:6])
+    assert "snapshot" in shown and "deposit" in shown
     assert "in doubt" in command("show", listed[2]["id"])
     assert "problems: 0" in command("verify")
 
@@ -98,6 +99,42 @@ def test_purge_deletes_only_what_it_is_told_to(old, command):
         assert "is running it" in command("purge", id_of(command, "ledger"), status=2)
     assert "purged: 1" in command("purge", "--expired")
     assert len(json.loads(command("list", "--json"))) == 4
+
+
+def test_a_secret_can_be_set_or_changed_later(place, command, monkeypatch):
+    monkeypatch.setenv("FTGUARD_STORE", place)
+    monkeypatch.setenv("FTGUARD_SECRET", "")
+
+    def add():
+        with Journal("list", []) as journal:
+            journal.transaction(list.append)(1)
+            return journal.position
+
+    add()
+    assert "set FTGUARD_SECRET" in command("sign", status=2)
+    for position, secret in enumerate(["first", "second"], 2):
+        monkeypatch.setenv("FTGUARD_SECRET", secret)
+        raised(StoreError, add)
+        with Journal("other"):
+            assert "stop the store's programs" in command("sign", status=2)
+        assert f"signed: {position}" in command("sign")
+        assert add() == position
+    assert "signed: 0" in command("sign") and "problems: 0" in command("verify")
+
+
+def test_signing_does_not_hide_damage(old, command, monkeypatch):
+    damage(old, "part = '0.0' AND seq = 2")
+    monkeypatch.setenv("FTGUARD_SECRET", "new")
+    command("sign")
+    assert "problems: 1" in command("verify", status=1)
+
+
+def test_an_empty_database_is_not_taken_for_a_healthy_store(place, command):
+    if is_file := "://" not in place:
+        Path(place).touch()
+    for _ in range(2):
+        assert "no store at" in command("verify", "--store", place, status=2)
+    assert not is_file or Path(place).read_bytes() == b""
 
 
 def test_a_missing_store_is_not_created(command, tmp_path):

@@ -62,6 +62,7 @@ class Store(Resource, ABC):
     _BLOB: ClassVar[str] = "BLOB"
     _BEGIN: ClassVar[str] = "BEGIN IMMEDIATE"
     _ROW_LOCK: ClassVar[str] = ""
+    _may_create = True
     _grace = 0.0  # how long an owner may be out of touch before it counts as dead
 
     def __init__(self, location: str) -> None:
@@ -167,7 +168,12 @@ class Store(Resource, ABC):
     def _command(self, action: str, entry: Entry) -> str:
         return f"`ftguard store {action} {entry.short_id} --store {shlex.quote(self._location)}`"
 
+    def _refuse_to_create(self) -> None:
+        if not self._may_create:
+            raise StoreError(f"there is no store at {self._location}; name one with --store")
+
     def _create_tables(self) -> None:
+        self._refuse_to_create()
         for statement in _TABLES:
             self._execute(statement.format(blob=self._BLOB))
 
@@ -189,7 +195,8 @@ class Store(Resource, ABC):
         if not (entry := Entry(*rows[0])).intact:
             raise Damaged(
                 f"entry {entry_id[:12]} in {self._location} is damaged: it does not match its "
-                "checksum; restore a backup, or give it up with `ftguard store purge`"
+                "checksum; restore a backup, or give it up with `ftguard store purge`. "
+                "A journal's state can first be read with replay()"
             )
         return entry
 

@@ -51,6 +51,13 @@ class StoreChoice:
         return os.path.join(self._folder, os.path.expanduser(text))
 
 
+def existing_store(given: str | None) -> Store:
+    """A store to inspect. Creating it would make a typo or an empty backup look healthy."""
+    store = _new_store(str(StoreChoice(given).where()))
+    store._may_create = False
+    return store
+
+
 def _new_store(place: str) -> Store:
     if place.startswith(SCHEMES):
         return PostgresStore(place)

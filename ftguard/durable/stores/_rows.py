@@ -93,8 +93,8 @@ class Record(NamedTuple):
 
     def sealed(self) -> tuple[Any, ...]:
         """The row to write."""
-        checksum, secret = self._checksum(), _secret()
-        return (*self[:7], checksum, _sign(secret, checksum) if secret else "")
+        checksum = self._checksum()
+        return (*self[:7], checksum, signature_of(checksum))
 
     def _checksum(self) -> str:
         digest = sha256(b"%a" % (self[:6],))
@@ -117,7 +117,10 @@ class Record(NamedTuple):
         if not secret:
             problem = self.signature and "is signed; set FTGUARD_SECRET to its writer's secret"
         elif not self.signature:
-            problem = "is not signed, and FTGUARD_SECRET is set; unset it if you trust this store"
+            problem = (
+                "is not signed, and FTGUARD_SECRET is set; "
+                "`ftguard store sign` signs a store that you trust"
+            )
         elif hmac.compare_digest(ascii(self.signature), ascii(_sign(secret, self.checksum))):
             problem = ""
         else:
@@ -163,6 +166,11 @@ class _ScriptUnpickler(pickle.Unpickler):
         elif was_main and home not in sys.modules:
             home = "__main__"  # a renamed script; importing the old one could run it
         return super().find_class(home, name)
+
+
+def signature_of(checksum: str) -> str:
+    """Empty if there is no secret."""
+    return _sign(secret, checksum) if (secret := _secret()) else ""
 
 
 def _secret() -> str:

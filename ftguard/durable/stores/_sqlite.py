@@ -102,6 +102,7 @@ class SQLiteStore(_SQLite):
         folder = os.path.dirname(self._path)
         try:
             if not os.path.exists(self._path):
+                self._refuse_to_create()
                 os.makedirs(folder, 0o700, exist_ok=True)
                 with _creating, suppress(FileExistsError):
                     os.close(os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
@@ -122,6 +123,8 @@ class SQLiteStore(_SQLite):
         self._execute("PRAGMA journal_size_limit = 67108864")
         if made := self._has_tables():
             self._check_format()
+        else:
+            self._refuse_to_create()
         deadline = time.monotonic() + self._timeout
         while True:
             try:
