@@ -6,6 +6,7 @@ import inspect
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, overload
 
@@ -16,7 +17,7 @@ from ftguard._core.parameters import POSITIONAL, parameters_of
 from ftguard._core.reporter import Reporter
 from ftguard._core.resources import Resource
 from ftguard.durable import _in_place
-from ftguard.durable._log import LOG, SNAPSHOT, Log, Transaction, running
+from ftguard.durable._log import LOG, SNAPSHOT, Compacted, Log, Transaction, running
 from ftguard.durable._writer import Writer
 from ftguard.durable.stores._open import StoreChoice, StoreLike
 from ftguard.durable.stores._rows import Record
@@ -104,7 +105,7 @@ class Journal(Resource, Generic[_S]):
         """Make `fn(state, ...)` a transaction, which is called without its first argument.
 
         `name` is what the log calls it. `check` gets the same arguments first, must change
-        nothing, and refuses the call by raising, with no undo to pay for.
+        nothing, and refuses the call by raising or returning False, with no undo to pay for.
         """
         if name is not None and not (isinstance(name, str) and name):
             raise TypeError(f'name takes a non-empty string, as in name="deposit"; got {name!r}')
@@ -151,7 +152,7 @@ class Journal(Resource, Generic[_S]):
                     "replay would apply it again; call it after that transaction has returned"
                 )
             if transaction.check:
-                transaction.check(run.state, *args, **kwargs)
+                transaction.admit(run.state, args, kwargs)
             return transaction.apply(run.state, args, kwargs)  # a part of the one that is running
         with self._alone():
             self._reporter.calls += 1
@@ -191,6 +192,12 @@ class Journal(Resource, Generic[_S]):
         outside = running.set(None)
         try:
             value = fn(*args, **kwargs)
+            if inspect.iscoroutine(value):
+                value.close()
+                raise Unguardable(
+                    "record() cannot await; await that before the transaction, and pass its "
+                    "result in"
+                )
             saved = Record.of(self._log.entry.id, LOG, 0, value)
             run.recorded.append(saved.value())
             return saved.value()  # type: ignore[no-any-return]
@@ -208,24 +215,19 @@ class Journal(Resource, Generic[_S]):
         if until is not None:
             options.count("until", until, least=0)
         with self._alone():
-            log, writer, live = self._log, self._writer, None
+            log, writer, live, ours = self._log, self._writer, None, 0
             if writer.is_current and until in (None, writer.position):
                 writer.undo()
-                until, live = writer.position, keys.fingerprint(writer.state)[0]
+                ours, live = writer.position, keys.fingerprint(writer.state)[0]
             store = writer.claim.store if writer.claim else self._store.open()
-        found = store._entry(log.entry.id)
-        closed = found.facts if found else {}
-        seqs = log.snapshots(store) if closed else [0]
-        usable = [seq for seq in seqs if until is None or seq <= until]
-        if seqs and not usable:
-            raise ValueError(f"{self!r} was compacted: replay goes back only to {seqs[0]}")
-        base = log.newest_snapshot(store, usable) if closed else self._initial
-        state = base.value()
-        records = log.read(store, base.seq, max(closed.get("position", 0), *seqs), until)
-        position = log.replay(state, records, closed) or base.seq
-        if until is not None and position < until:
-            raise ValueError(f"{self!r} has {position} transactions; until={until} is past them")
-        log.compare(state, live, position)
+        while True:
+            with suppress(Compacted):
+                state, position = log.rebuild(store, self._initial, until, ours)
+                break
+        if position < (least := until or ours):
+            raise ValueError(f"{self!r} has {position} transactions; until={least} is past them")
+        if position == ours:
+            log.compare(state, live, position)
         return state  # type: ignore[no-any-return]
 
     def snapshot(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -10,14 +11,19 @@ from functools import cached_property
 from typing import Any
 
 from ftguard._core import keys
-from ftguard._core.call import Args, Function, Kwargs, drive, is_unfinished, refuse
+from ftguard._core.call import Args, Function, Kwargs, Unguardable, drive, is_unfinished, refuse
 from ftguard._core.reporter import Reporter
 from ftguard.durable.stores._base import Store, missing
 from ftguard.durable.stores._rows import Damaged, Entry, Record
-from ftguard.errors import ReplayDiverged
+from ftguard.errors import ReplayDiverged, StoreError
 
 LOG, SNAPSHOT = "log", "snapshot"
 _RESULT_WORK_LIMIT = 200
+_SIGNS_OF_AWAITING = ("plain function cannot await", "no running event loop")
+
+
+class Compacted(StoreError):
+    """The writer deleted history that was being read."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +37,33 @@ class Transaction:
     def detail(self) -> str:
         return json.dumps({"name": self.name})
 
+    def admit(self, state: Any, args: Args, kwargs: Kwargs) -> None:
+        """Raise if the check refuses the call."""
+        assert self.check
+        if (verdict := self.check(state, *args, **kwargs)) is None:
+            return
+        numpy = sys.modules.get("numpy")
+        if verdict is False or (numpy and verdict is numpy.False_):
+            raise ValueError(f"{self.name} was refused: its check returned False")
+
     def apply(self, state: Any, args: Args, kwargs: Kwargs) -> Any:
         result = self.body(state, *args, **kwargs)
         if self.is_async:
-            return drive(result)
+            return self._finish(result)
         if is_unfinished(type(result)):
             refuse(self.body, result)
         return result
+
+    def _finish(self, coroutine: Any) -> Any:
+        try:
+            return drive(coroutine)
+        except (Unguardable, RuntimeError) as error:
+            if not any(sign in str(error) for sign in _SIGNS_OF_AWAITING):
+                raise
+            raise Unguardable(
+                f"{self.name} can await only other transactions, since a replay has no event "
+                "loop; await anything else before the call, and pass its result in"
+            ) from error
 
 
 @dataclass(slots=True)
@@ -79,6 +105,7 @@ class Log:
             try:
                 return store._record(self.entry.id, SNAPSHOT, seq)
             except Damaged as error:
+                self._notice_compaction(store, seq)
                 damage = error
                 self.reporter.emit("damaged", what=SNAPSHOT, position=seq)
         raise damage
@@ -94,13 +121,52 @@ class Log:
                 if record.seq != position:
                     raise missing(self.entry.id, LOG, position)
                 record.verified()
-            except Damaged:
-                self.reporter.emit("damaged", what=LOG, position=position)
-                raise
+            except Damaged as error:
+                self._notice_compaction(store, position - 1)
+                raise self._broken(error, position) from None
             yield record
-        if position < reach and position != until:
-            self.reporter.emit("damaged", what=LOG, position=position + 1)
-            raise missing(self.entry.id, LOG, position + 1)
+        if position != until:
+            self._notice_compaction(store, position)
+            if position < reach:
+                raise self._broken(missing(self.entry.id, LOG, position + 1), position + 1)
+
+    def _notice_compaction(self, store: Store, position: int) -> None:
+        """What a compaction took from a reader is neither damage nor the end of the log."""
+        if min(self.snapshots(store), default=0) > position:
+            raise Compacted("another writer has compacted it", guard=self.reporter.name)
+
+    def _broken(self, error: Damaged, position: int) -> Damaged:
+        self.reporter.emit("damaged", what=LOG, position=position)
+        return Damaged(
+            f"{error}. Restore a backup, or start a new journal from replay(until={position - 1})",
+            position=position,
+        )
+
+    def rebuild(
+        self, store: Store, initial: Record, until: int | None, enough: int
+    ) -> tuple[Any, int]:
+        """A new state and its position, read without owning the journal.
+
+        With `enough` it stops there or at a later snapshot, and does not chase a busy writer.
+        """
+        try:
+            closed = found.facts if (found := store._entry(self.entry.id)) else {}
+        except Damaged:  # the records have checksums of their own, and may be the only copy
+            closed = {}
+            self.reporter.emit("damaged", what="entry")
+        seqs = self.snapshots(store)
+        usable = [seq for seq in seqs if until is None or seq <= until]
+        if seqs and not usable:
+            raise ValueError(
+                f"<Journal {self.reporter.name!r}> was compacted: "
+                f"replay goes back only to {seqs[0]}"
+            )
+        base = self.newest_snapshot(store, usable) if closed or seqs else initial
+        state = base.value()
+        if enough:
+            until = max(enough, base.seq)
+        records = self.read(store, base.seq, max([closed.get("position", 0), *seqs]), until)
+        return state, self.replay(state, records, closed) or base.seq
 
     def replay(self, state: Any, records: Iterable[Record], closed: dict[str, Any]) -> int | None:
         """Apply `records` to `state`, and give the last one's position."""
@@ -152,8 +218,9 @@ class Log:
 
 
 _ADVICE = (
-    "Change the state only in transactions, get clocks and random values through record(), and "
-    "call snapshot() before editing a transaction. Journal(..., verify=False) accepts the replay"
+    "Change the state only in transactions, get clocks and random values through record(), rely "
+    "on no set's order, and call snapshot() before editing a transaction or a class in the state. "
+    "To accept the replay as it is, call snapshot() on Journal(..., verify=False)"
 )
 
 

@@ -65,6 +65,8 @@ class Writer:
     def load(self, initial: Record) -> None:
         assert self.claim
         log, store, closed = self._log, self.claim.store, self.claim.entry.facts
+        if self.position:
+            self._refuse_to_go_back(store)
         if not closed:
             self.claim.write([initial], detail=json.dumps({"position": 0}))
         seqs = log.snapshots(store)
@@ -85,6 +87,18 @@ class Writer:
         self._loaded, self._wrote = True, False
         if self.position:
             log.reporter.emit("resumed", position=self.position, replayed=len(tail))
+
+    def _refuse_to_go_back(self, store: Store) -> None:
+        """The live state may be the last copy of what the store has lost."""
+        seqs = (seq for _, seq in store._addresses(self._log.entry.id) if isinstance(seq, int))
+        if (stored := max(seqs, default=0)) < self.position:
+            raise StoreError(
+                f"the store at {store._location} has {stored} of the {self.position} transactions "
+                "that were committed, so it was deleted, purged or put back to an earlier copy; "
+                "restore it, or make a new Journal to go on from what it has",
+                guard=self._log.reporter.name,
+                position=stored + 1,
+            )
 
     def _become(self, base: Record, records: Any, closed: dict[str, Any]) -> None:
         fresh, alone = base.value(), object()
@@ -122,7 +136,7 @@ class Writer:
         if kwargs or not ATOMS.issuperset(map(type, args)):
             args, kwargs, _ = record.value()  # what a replay will get, out of the caller's reach
         if transaction.check:
-            transaction.check(self.state, *args, **kwargs)
+            transaction.admit(self.state, args, kwargs)
             args, kwargs, _ = record.value()
         run, appending = Running(self._log, self.state), False
         outside = running.set(run)

@@ -278,6 +278,84 @@ def test_one_writer_at_a_time(store):
     assert second.state == {"a": 1}
 
 
+@pytest.mark.parametrize("moment", ["_record", "_records"])
+@pytest.mark.parametrize("more", [0, 1])
+def test_a_reader_outlasts_a_compaction(moment, more, store, events, monkeypatch):
+    writer, deposit = ledger(store, 1, 2)
+    read = getattr(store, moment)
+
+    def overtaken(*args):
+        monkeypatch.setattr(store, moment, read)
+        writer.compact()
+        for _ in range(more):
+            deposit("a", 1)
+        return read(*args)
+
+    monkeypatch.setattr(store, moment, overtaken)
+    assert (ledger(store)[0].replay(), kinds(events)) == ({"a": 3 + more}, [])
+
+
+@pytest.mark.parametrize(
+    "harm", ["UPDATE ftguard_entries SET label = 'x'", "DELETE FROM ftguard_entries"]
+)
+def test_the_state_can_be_rescued_from_a_damaged_entry(harm, store):
+    with ledger(store, 1, 2)[0] as journal:
+        journal.compact()
+    sql(store, harm)
+    raised(StoreError, ledger, store, 1)
+    assert ledger(store)[0].replay() == {"a": 3}
+
+
+def test_a_damaged_log_says_how_to_go_on(store):
+    ledger(store, 1, 2, 4)[0].close()
+    damage(store, "seq = 3")
+    assert "replay(until=2)" in str(raised(StoreError, ledger, store, 1))
+
+
+@pytest.mark.parametrize("kept", [0, 1])
+def test_a_writer_does_not_follow_its_store_back_in_time(kept, store):
+    journal, deposit = ledger(store, 1, 2)
+    held = journal.state
+    if kept:
+        sql(store, "DELETE FROM ftguard_records WHERE seq = 2")
+        store._swap(
+            journal._writer.claim.entry, journal._log.entry.changed(detail='{"position": 0}')
+        )
+    else:
+        _admin.purge(store, journal._log.entry.id, force=True)
+    raised(InProgress, deposit, "a", 4)
+    for _ in range(2):
+        assert f"has {kept} of the 2" in str(raised(StoreError, deposit, "a", 4))
+    assert held == {"a": 3}
+    assert ledger(store)[0].position == kept
+
+
+def test_a_check_that_returns_false_refuses(store):
+    journal = Journal("seats", [], store)
+    book = journal.transaction(check=lambda state, seat: seat not in state)(list.append)
+    book(1)
+    for call in (book, journal.transaction(lambda state, seat: book(seat))):
+        with pytest.raises(ValueError, match="append was refused"):
+            call(1)
+    assert (journal.state, journal.position) == ([1], 1)
+
+
+@pytest.mark.parametrize("how", ["yield", "loop", "record"])
+def test_awaiting_anything_else_is_explained(how, store):
+    journal = Journal("notes", [], store)
+
+    @journal.transaction
+    async def waits(state):
+        state.append(1)
+        await (
+            journal.record(asyncio.sleep, 0) if how == "record" else asyncio.sleep(how == "loop")
+        )
+
+    with pytest.raises(TypeError, match="pass its result in"):
+        asyncio.run(waits())
+    assert journal.state == []
+
+
 def test_threads_take_turns(store):
     journal, deposit = ledger(store)
     with ThreadPoolExecutor(4) as pool:
