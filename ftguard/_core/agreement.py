@@ -9,7 +9,7 @@ from array import array
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Mapping, ValuesView
 from math import isfinite
-from numbers import Number, Real
+from numbers import Number, Rational, Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,6 +17,7 @@ from ftguard._core.shapes import shape_of
 
 Pairs = Iterable[tuple[Any, Any]]
 _CONTAINERS = (list, tuple, dict)
+_EXACT_EXPONENT = 5000  # a Decimal beyond this is too long to write out as a fraction
 
 
 class Agreement:
@@ -73,6 +74,8 @@ class Agreement:
             return type(a) is type(b) and _frame_parts(pandas, a, b)
         if pandas and isinstance(a, pandas.api.extensions.ExtensionArray):
             return type(a) is type(b) and [(a.tolist(), b.tolist())]
+        if is_sparse(a) and is_sparse(b):  # its arrays tell its format, not its value
+            return a.shape == b.shape and [tuple(aligned([a, b])[1])]
         if isinstance(a, OrderedDict) and isinstance(b, OrderedDict):
             return [(list(a.items()), list(b.items()))]
         if isinstance(a, Mapping) and isinstance(b, Mapping):
@@ -95,9 +98,19 @@ class Agreement:
         try:
             if isinstance(a, int) and isinstance(b, int):
                 return abs(a - b) <= max(self._absolute, self._relative * max(abs(a), abs(b)))
+            if type(a) is not float and _is_exact(a) and _is_exact(b):
+                return self._exactly_close(a, b)
             return cmath.isclose(a, b, rel_tol=self._relative, abs_tol=self._absolute)
         except (OverflowError, TypeError):
             return False
+
+    def _exactly_close(self, *numbers: Any) -> bool:
+        """As floats, 1.00 and 1.01 are more than 0.01 apart, and large neighbours are equal."""
+        from fractions import Fraction
+
+        a, b = (Fraction(int(x) if hasattr(x, "__index__") else x) for x in numbers)
+        absolute, relative = Fraction(repr(self._absolute)), Fraction(repr(self._relative))
+        return abs(a - b) <= max(absolute, relative * max(abs(a), abs(b)))
 
     def _arrays(self, numpy: Any, a: Any, b: Any) -> bool | Pairs:
         if not all(isinstance(x, (numpy.ndarray, numpy.generic, Number)) for x in (a, b)):
@@ -113,17 +126,48 @@ class Agreement:
         with numpy.errstate(all="ignore"):
             same = (a == b) | ((a != a) & (b != b))
             if not self.is_exact and "b" not in (a.dtype.kind, b.dtype.kind):
-                a, b = (x.astype(numpy.result_type(x, float)) for x in (a, b))
-                allowed = self._relative * numpy.maximum(abs(a), abs(b))
-                gap = abs(a - b)
+                x, y = (each.astype(numpy.result_type(each, float)) for each in (a, b))
+                allowed = self._relative * numpy.maximum(abs(x), abs(y))
+                gap = abs(x - y)
+                if numpy.result_type(a, b).kind in "iu":  # floats would lose the low digits
+                    gap = numpy.maximum(a, b).astype("u8") - numpy.minimum(a, b).astype("u8")
                 same |= numpy.isfinite(gap) & (gap <= numpy.maximum(self._absolute, allowed))
         return bool(same.all())
+
+
+def is_sparse(value: Any) -> bool:
+    return "scipy.sparse" in sys.modules and hasattr(type(value), "tocoo")
+
+
+def aligned(matrices: list[Any]) -> tuple[Any, list[Any]]:
+    """The coordinates at which any of the sparse matrices has an entry, and each one's values."""
+    numpy, shape = sys.modules["numpy"], matrices[0].shape
+    entries = [matrix.tocoo() for matrix in matrices]
+    places = [
+        numpy.ravel_multi_index(getattr(each, "coords", None) or (each.row, each.col), shape)
+        for each in entries
+    ]
+    union = numpy.unique(numpy.concatenate(places))
+    vectors = [numpy.zeros(len(union), each.dtype) for each in entries]
+    for vector, own, each in zip(vectors, places, entries, strict=True):
+        numpy.add.at(vector, numpy.searchsorted(union, own), each.data)
+    return numpy.unravel_index(union, shape), vectors
+
+
+def _is_decimal(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("decimal"), "Decimal", ()))
+
+
+def _is_exact(number: Any) -> bool:
+    if not _is_decimal(number):
+        return isinstance(number, Rational)
+    return bool(number.is_finite() and abs(number.adjusted()) < _EXACT_EXPONENT)
 
 
 def _checked(option: str, value: Any) -> float:
     if value is None:
         return 0.0
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not (isinstance(value, Real) or _is_decimal(value)):
         raise TypeError(f"{option} takes a number, as in {option}=1e-9; got {value!r}")
     if not isfinite(value) or value < 0:
         raise ValueError(f"{option} must be finite and not negative; got {value!r}")

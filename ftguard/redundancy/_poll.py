@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Sized
+from contextlib import suppress
 from typing import Any
 
 from ftguard._core.ambient import positions
@@ -122,13 +123,11 @@ class Poll:
         results = {version: ballot.held[0] for version, ballot in self.ballots.items()}
         failures = {**self.failures, **self.absent}
         lines = [f"{version} returned {_short(result)}" for version, result in results.items()]
-        lines += [
-            f"{version} failed with {type(e).__name__}" for version, e in self.failures.items()
-        ]
+        lines += [f"{version} failed with {_named(e)}" for version, e in self.failures.items()]
         lines += [f"{version} is locked out" for version in self.absent]
         error = NoConsensus(
             f"the {len(self.electorate)} versions reached no consensus: {'; '.join(lines)}. "
-            "See .results and .failures; the voter may need tolerance= or equal=.",
+            f"{self._advice(list(results.values()))}See .results and .failures.",
             guard=self._reporter.name,
             results=results,
             failures=failures,
@@ -137,10 +136,23 @@ class Poll:
             error.__cause__ = ExceptionGroup("the versions that failed", [*self.failures.values()])
         return error
 
+    def _advice(self, results: list[Any]) -> str:
+        total = len(self.electorate)
+        if len(results) >= self._voter._quorum(total):
+            with suppress(Exception):  # it must not take the place of NoConsensus
+                if advice := self._voter._advice(results, total):
+                    return f"{advice} "
+        return ""
 
-def _short(result: Any) -> str:
+
+def _named(error: Exception) -> str:
+    text = "" if isinstance(error, DetectedError) else _short(error, str)
+    return f"{type(error).__name__} ({text})" if text else type(error).__name__
+
+
+def _short(result: Any, show: Callable[[Any], str] = repr) -> str:
     try:
-        text = repr(result)
+        text = " ".join(map(str.strip, show(result).splitlines()))
     except Exception:
         text = f"<{type(result).__name__}>"
     return text if len(text) <= _MOST_SHOWN else f"{text[: _MOST_SHOWN - 3]}..."

@@ -6,10 +6,11 @@ import dataclasses
 import statistics
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ftguard._core import options
-from ftguard._core.agreement import Agreement
+from ftguard._core.agreement import Agreement, aligned, is_sparse
 from ftguard.errors import NoConsensus
 
 Equal = Callable[[Any, Any], object]
@@ -40,6 +41,10 @@ class Voter:
 
     def _decide(self, results: list[Any], total: int) -> Verdict | None:
         raise NotImplementedError
+
+    def _advice(self, results: list[Any], total: int) -> str:
+        """What to change, when enough versions gave a result and there is no verdict."""
+        return ""
 
 
 class _Counting(Voter):
@@ -74,6 +79,20 @@ class _Counting(Voter):
         needed = 1 if self._needed == "most" else self._quorum(total)
         return best[0] if len(best) == 1 and len(best[0].supporters) >= needed else None
 
+    def _advice(self, results: list[Any], total: int) -> str:
+        for option in ("relative", "tolerance") if self._agree._equal is None else ():
+            enough = ""
+            for limit in ("1e-3", "1e-6", "1e-9", "1e-12"):
+                margin: dict[str, Any] = {option: float(limit)}
+                if not _Counting(Agreement(**margin), self._needed)._decide(results, total):
+                    break
+                enough = limit
+            if enough:
+                return f"They would agree if the voter had {option}={enough}."
+        if self._agree.is_exact:
+            return "The voter may need tolerance= or equal=."
+        return "If they differ only in parts that do not matter, give the voter equal=."
+
 
 class _Averaging(Voter):
     """A statistic of the results, element by element, if a majority of versions gave one."""
@@ -96,8 +115,17 @@ class _Averaging(Voter):
             return Verdict(value, places)  # nobody is expected to hit a mean exactly
         return Verdict(value, [place for place in places if self._agree(value, results[place])])
 
+    def _advice(self, results: list[Any], total: int) -> str:
+        return f"For a {self._statistic}, most must have the same shape, labels, text and NaNs."
+
     def _combine(self, results: list[Any]) -> Any:
         first = results[0]
+        if is_sparse(first):
+            coordinates, vectors = aligned(results)
+            entries = self._combine_arrays(vectors), coordinates
+            combined = type(first.tocoo())(entries, shape=first.shape)
+            combined.eliminate_zeros()
+            return combined.asformat(first.format)
         if hasattr(first, "ndim") and first.ndim:
             return self._combine_arrays(results)
         if parts := _parts(first):
@@ -107,7 +135,18 @@ class _Averaging(Voter):
             return first  # they are all the same, or their forms would differ
         # With numpy's integers, `statistics` would round the answer.
         plain = [result.item() if hasattr(result, "item") else result for result in results]
-        return getattr(statistics, self._statistic)(plain)
+        return self._combine_numbers(plain)
+
+    def _combine_numbers(self, numbers: list[Any]) -> Any:
+        kinds = set(map(type, numbers))
+        if kinds == {bool}:  # a flag stays a flag: two thirds of True would pass for True
+            return statistics.median_low(numbers)
+        if complex in kinds:
+            parts = [each.real for each in numbers], [each.imag for each in numbers]
+            return complex(*map(self._combine_numbers, parts))
+        if {Decimal, float} <= kinds:
+            numbers = [Decimal(repr(each)) if type(each) is float else each for each in numbers]
+        return getattr(statistics, self._statistic)(numbers)
 
     def _combine_arrays(self, results: list[Any]) -> Any:
         numpy, first = sys.modules["numpy"], results[0]
@@ -117,19 +156,27 @@ class _Averaging(Voter):
                 combined.isetitem(place, self._combine([each.iloc[:, place] for each in results]))
             return combined
         stack = numpy.stack([numpy.asarray(each) for each in results])
-        if stack.dtype.kind not in "biufc":
+        if stack.dtype.kind == "O" and getattr(first, "dtype", None) == stack.dtype:  # Decimals
+            combined = stack[0].copy()
+            for place in numpy.ndindex(combined.shape):
+                if _is_number(combined[place]):
+                    combined[place] = self._combine([each[place] for each in stack])
+        elif stack.dtype.kind not in "biufc":
             return first
-        if self._statistic == "median" and len(results) % 2:
+        elif stack.dtype.kind == "c":  # sorted whole, a wild imaginary part could be the middle
+            combined = self._combine_arrays(list(stack.real)).astype(stack.dtype)
+            combined.imag = self._combine_arrays(list(stack.imag))
+        elif self._statistic == "median" and len(results) % 2:
             combined = numpy.sort(stack, axis=0)[len(results) // 2]  # exact, whatever the type
         else:
             combined = getattr(numpy, self._statistic)(stack, axis=0)
         if hasattr(first, "axes"):
-            return type(first)(combined, first.index, name=first.name)
+            return type(first)(combined, first.index, combined.dtype, first.name)
         return numpy.ma.array(combined, mask=first.mask) if hasattr(first, "mask") else combined
 
 
 def _is_number(value: Any) -> bool:
-    return hasattr(type(value), "__float__")
+    return hasattr(type(value), "__float__") or isinstance(value, complex)
 
 
 def _parts(value: Any) -> dict[Any, Any]:
@@ -152,12 +199,17 @@ def _rebuilt(model: Any, parts: dict[Any, Any]) -> Any:
 
 def _form(value: Any) -> Any:
     """What results must share to be averaged. NaN is a form of its own, so it can be outvoted."""
+    if is_sparse(value):
+        coordinates, (entries,) = aligned([value])
+        return "sparse", value.shape, [axis[entries != entries].tolist() for axis in coordinates]
     if hasattr(value, "columns"):
         return list(value.columns), [_form(value.iloc[:, n]) for n in range(value.shape[1])]
     if hasattr(value, "ndim") and value.ndim:
         numpy = sys.modules["numpy"]
         data = numpy.asarray(value)
         labels = list(value.index) if hasattr(value, "axes") else None
+        if data.dtype.kind == "O" and getattr(value, "dtype", None) == data.dtype:
+            return labels, data.shape, [_form(n) if _is_number(n) else repr(n) for n in data.flat]
         if data.dtype.kind not in "biufc":
             return labels, repr(data.tolist())
         hidden = isinstance(value, numpy.ma.MaskedArray) and numpy.ma.getmaskarray(value).tobytes()
