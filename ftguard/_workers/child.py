@@ -16,6 +16,7 @@ from typing import Any
 
 from ftguard._core.call import Args, Function, Kwargs, is_unfinished, refuse
 from ftguard._workers import failures, protocol, relay, shipping
+from ftguard._workers.arithmetic import Arithmetic
 from ftguard._workers.surroundings import Surroundings
 
 
@@ -107,17 +108,22 @@ class _Server:
             # The parent made the same imports, so it has the handlers and listeners they added.
             relay.drop_outlets(keep=listeners)
             self._wanted.adopt_logs()
+            self._wanted.arithmetic.adopt()
         return loaded
 
     def _run(self, call: tuple[Function, Args, Kwargs], plain: bool) -> Any:
         function, args, kwargs = call
-        self._loaded = True
+        self._loaded, modules = True, len(sys.modules)
         relay.send(protocol.STARTED)
-        result = function(*args, **kwargs)
-        if not plain and isawaitable(result):
-            import asyncio
+        try:
+            result = function(*args, **kwargs)
+            if not plain and isawaitable(result):
+                import asyncio
 
-            result = asyncio.run(_awaited(result))
+                result = asyncio.run(_awaited(result))
+        finally:
+            if len(sys.modules) != modules:  # what an import sets, it will not set again
+                self._wanted = self._wanted._replace(arithmetic=Arithmetic.capture())
         if is_unfinished(type(result)):
             refuse(function, result)
         return result

@@ -20,6 +20,7 @@ from importlib import import_module
 from typing import Any
 
 from ftguard._core.codec import lookup, refuse_handle
+from ftguard._workers.arithmetic import Arithmetic
 
 _CACHED_FUNCTION = type(lru_cache(len))
 _GUARDS = "ftguard._core.guard"  # not imported here: most workers never need wrapt
@@ -70,7 +71,8 @@ def loads_own(payload: bytes) -> Any:
 
 def load_call(payload: bytes) -> Any:
     """`loads` in a worker, which also gives the copies their places."""
-    obj, copied = pickle.loads(payload)
+    with Arithmetic().applied():  # a module's constants must not follow one caller's precision
+        obj, copied = pickle.loads(payload)
     for copy, original, name_in_main in copied:
         _copies[id(copy)] = copy, original
         if name_in_main:  # so that plain pickle, as in a checkpoint, finds it under its name

@@ -7,6 +7,7 @@ import os
 import sys
 from typing import Any, NamedTuple
 
+from ftguard._workers.arithmetic import Arithmetic
 from ftguard._workers.records import all_loggers
 
 # Its bytes, where we can have them: reading it key by key costs more than the rest of a call.
@@ -25,6 +26,7 @@ class Surroundings(NamedTuple):
     logs_configured: bool
     logs_disabled_up_to: int
     script: str | None
+    arithmetic: Arithmetic
 
     @classmethod
     def capture(cls) -> Surroundings:
@@ -37,10 +39,11 @@ class Surroundings(NamedTuple):
             bool(logging.root.handlers),
             logging.root.manager.disable,
             getattr(sys.modules.get("__main__"), "__file__", None),
+            Arithmetic.capture(),
         )
 
     def still_hold(self) -> bool:
-        folder, environment, path, argv, log_levels, logs_configured, _, _ = self
+        folder, environment, path, argv, log_levels, logs_configured, _, _, arithmetic = self
         return (
             _level_cache is not None
             and _level_cache.get(_LEVELS) is log_levels
@@ -49,6 +52,7 @@ class Surroundings(NamedTuple):
             and argv == sys.argv
             and logs_configured == bool(logging.root.handlers)
             and folder == _folder()
+            and arithmetic == Arithmetic.capture()
         )
 
     def adopt(self) -> None:
@@ -63,6 +67,7 @@ class Surroundings(NamedTuple):
         if self.script is not None:
             sys.modules["__main__"].__file__ = self.script
         self.adopt_logs()
+        self.arithmetic.adopt()
 
     def adopt_logs(self) -> None:
         for name in _log_levels().keys() | self.log_levels.keys():

@@ -14,6 +14,7 @@ from typing import Any, Literal
 from ftguard._core import options
 from ftguard._core.guard import name_of
 from ftguard._core.options import Duration
+from ftguard._workers.arithmetic import Arithmetic
 from ftguard.faults._campaign import scheduling
 from ftguard.faults._campaign.hosted import Job
 from ftguard.faults._campaign.isolation import Host, run_anywhere
@@ -70,7 +71,8 @@ def campaign(
     limits = options.count("memory", memory), options.optional_seconds("timeout", timeout)
 
     with ExitStack() as stack:
-        host = stack.enter_context(Host(Job(subject.packed(), settings, *limits)))
+        job = Job(subject.packed(), settings, *limits, arithmetic=Arithmetic.capture())
+        host = stack.enter_context(Host(job))
         profile = host.profile()
         job = host.job = _with_profile(host.job, profile)
         if ELSEWHERE in profile.notes:

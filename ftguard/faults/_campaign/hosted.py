@@ -21,6 +21,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ftguard._workers import relay
+from ftguard._workers.arithmetic import Arithmetic
 from ftguard._workers.worker import Worker
 from ftguard.errors import WatchdogTimeout, WorkerDied
 from ftguard.faults._campaign.bench import Bench
@@ -44,6 +45,7 @@ class Job(NamedTuple):
     timeout: float | None
     sites: Sites | None = None
     lines: int | None = None
+    arithmetic: Arithmetic = Arithmetic()
 
 
 class Primed:

@@ -63,7 +63,7 @@ class Host:
 
     def run(self, numbers: range) -> list[Trial]:
         death = None
-        with self._running:
+        with self._running, self.job.arithmetic.applied():
             for _ in range(TRIES):
                 if self._stopped:
                     return []

@@ -1,5 +1,6 @@
 """One seed gives one report, however the trials are run, stopped and resumed."""
 
+import decimal
 import os
 import signal
 import subprocess
@@ -152,3 +153,14 @@ def test_stopping_at_a_precision(bare):
     short = again(trials=50, precision=0.001, seed=SEED + 1)
     assert short.notes == ["The trials ran out before a precision of 0.001."]
     assert short.failures[:5] != bare.failures[:5]
+
+
+def test_every_trial_has_the_callers_decimal_context():
+    def third(n):
+        return decimal.Decimal(n) / 3
+
+    with decimal.localcontext(prec=2), ThreadPoolExecutor(1) as pool:
+        options = {"trials": 2, "kinds": "memory", "check": lambda got: len(got.as_tuple()[1]) < 3}
+        for executor in (None, pool):
+            report = campaign(third, (1,), executor=executor, workers=1, **options)
+            assert (report.answer, report.counts["masked"]) == ("Decimal('0.33')", 2)
