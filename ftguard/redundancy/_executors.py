@@ -11,21 +11,28 @@ from typing import Any
 from ftguard._core.call import Args, Call, Function, Kwargs, drive
 from ftguard._core.guard import is_async
 from ftguard._workers import failures, shipping
+from ftguard._workers.arithmetic import Arithmetic
 from ftguard._workers.pool import run_isolated
 from ftguard.monitors._limit import limited
+from ftguard.redundancy._changes import LostChanges
 
 
-def submit(
-    executor: Executor, fn: Function, args: Args, kwargs: Kwargs, timeout: float | None, guard: str
-) -> tuple[Any, Callable[[Any], Any]]:
-    """The future, and a function that turns its result into the version's."""
-    if isinstance(executor, ThreadPoolExecutor):
-        job = partial(_run_here, fn, args, kwargs, timeout, guard)
-        return executor.submit(copy_context().run, job), lambda result: result
-    # A process pool breaks for good when a member dies, and cannot stop one that hangs. So its
-    # member only passes the version on to a worker of ours.
-    payload = shipping.dumps((fn, args, kwargs))
-    return executor.submit(_Relay(payload, timeout, guard)), partial(_unpack, guard)
+class Sender:
+    def __init__(self, executor: Executor, timeout: float | None, guard: str) -> None:
+        self._executor, self._timeout, self._guard = executor, timeout, guard
+        self._changes = LostChanges(guard)
+
+    def submit(self, fn: Function, args: Args, kwargs: Kwargs) -> tuple[Any, Callable[[Any], Any]]:
+        """The future, and a function that turns its result into the version's."""
+        executor, guard, changes = self._executor, self._guard, self._changes
+        if isinstance(executor, ThreadPoolExecutor):
+            job = partial(_run_here, fn, args, kwargs, self._timeout, guard)
+            return executor.submit(copy_context().run, job), lambda result: result
+        # A process pool breaks for good when a member dies, and cannot stop one that hangs. So its
+        # member only passes the version on to a worker of ours.
+        payload = shipping.dumps(changes.watch(fn, args, kwargs))
+        future = executor.submit(_Relay(payload, self._timeout, guard))
+        return future, lambda answer: changes.result(_unpack(guard, answer), args, kwargs)
 
 
 def _run_here(fn: Function, args: Args, kwargs: Kwargs, timeout: float | None, guard: str) -> Any:
@@ -41,8 +48,13 @@ def _run_here(fn: Function, args: Args, kwargs: Kwargs, timeout: float | None, g
 class _Relay:
     def __init__(self, payload: bytes, timeout: float | None, guard: str) -> None:
         self._payload, self._timeout, self._guard = payload, timeout, guard
+        self._arithmetic = Arithmetic.capture()
 
     def __call__(self) -> Any:
+        with self._arithmetic.applied():
+            return self._pass_on()
+
+    def _pass_on(self) -> Any:
         # Loaded by a call of its own, so that imports do not count against the limit.
         if self._timeout is not None:
             run_isolated(_load, (self._payload,), guard=self._guard)

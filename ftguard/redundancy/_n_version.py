@@ -99,6 +99,10 @@ class NVersion(CheckedGuard):
         self._run = runner(self.name, timeout, run == "processes")
         self._breakers = Breakers(lockout, self._versions, self.reporter) if lockout else None
         self._lowers_quorum = bool(lockout and lockout.lower_quorum)
+        if not isinstance(run, str):
+            from ftguard.redundancy._executors import Sender
+
+            self._sender = Sender(run, timeout, self.name)
 
     async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Sealed:
         poll = Poll(self.reporter, self._voter, self._versions, self._breakers)
@@ -178,10 +182,7 @@ class NVersion(CheckedGuard):
         elif self._mode == "processes":
             crew.start(version, partial(self._work, fn, arguments, switch=switch), awaits=True)
         else:
-            from ftguard.redundancy._executors import submit
-
-            args, kwargs = arguments
-            crew.follow(version, *submit(self._mode, fn, args, kwargs, self._timeout, self.name))
+            crew.follow(version, *self._sender.submit(fn, *arguments))
 
     def _backstop(self) -> float | None:
         """When to stop waiting for versions that their own limit has failed to end."""

@@ -67,7 +67,12 @@ def runner(guard: str, timeout: float | None, isolate: bool) -> Function:
         return Call.invoke
     from ftguard.monitors._limit import limited
 
-    return partial(limited, timeout=timeout, isolate=isolate, guard=guard)
+    run = partial(limited, timeout=timeout, isolate=isolate, guard=guard)
+    if not isolate:
+        return run
+    from ftguard.redundancy._changes import LostChanges
+
+    return partial(LostChanges(guard).run, run)
 
 
 def _plain(fn: Any) -> Any:
