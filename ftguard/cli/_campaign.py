@@ -8,10 +8,13 @@ import inspect
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from types import MethodType
 from typing import Any
 
 from ftguard._core.guard import guards_of
@@ -37,6 +40,8 @@ _PASSED_ON = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Trials really run the function's side effects, with corrupted values."
+    # Before Python 3.14, argparse takes -1e-3 for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     add("target", help="module:function, file.py:function, or a saved report, file.json")
     add("args", nargs="*", metavar="ARG", help="its arguments: Python literals, or plain text")
@@ -91,6 +96,8 @@ def run(arguments: argparse.Namespace) -> int:
         replace_file(arguments.html, campaign_html(*reports, processor=processor))
     if arguments.json:
         print(json.dumps(campaign_document(findings), indent=1, allow_nan=False))
+        for note in findings.mismatches():
+            print(f"ftguard: {note}", file=sys.stderr)
     else:
         print_campaigns(*reports, processor=processor)
     for number in arguments.replay:
@@ -111,6 +118,8 @@ def _check(arguments: argparse.Namespace) -> None:
             raise ValueError("--min-gain needs something to compare with: --baseline or --bare")
     if arguments.html:
         path = Path(arguments.html)
+        if not path.parent.is_dir():
+            raise ValueError(f"--html cannot write to {path}: there is no folder {path.parent}")
         if path.is_dir() or not os.access(path.parent, os.W_OK):
             raise ValueError(f"--html cannot write to {path}")
 
@@ -145,10 +154,22 @@ def _measure(function: Callable[..., Any], name: str, **options: Any) -> Report:
 
 
 def _unguarded(spec: str) -> Callable[..., Any]:
-    guards = list(guards_of(load_target(spec)))
+    function = load_target(spec)
+    guards = list(guards_of(function))
     if not guards:
         raise ValueError(f"--bare needs a guarded function, and {spec} has no guard")
-    return guards[-1].target
+    return _bound_like(function, guards[-1].target)
+
+
+def _bound_like(guarded: Any, bare: Callable[..., Any]) -> Callable[..., Any]:
+    """`bare` with what was bound above its guards: a method's `self`, a partial's arguments."""
+    if guarded is bare or guarded is None:
+        return bare
+    if type(guarded) is MethodType:
+        return MethodType(_bound_like(guarded.__func__, bare), guarded.__self__)
+    if type(guarded) is partial:
+        return partial(_bound_like(guarded.func, bare), *guarded.args, **guarded.keywords)
+    return _bound_like(getattr(guarded, "__wrapped__", None), bare)
 
 
 def _positional(arguments: argparse.Namespace) -> tuple[Any, ...]:
@@ -178,7 +199,7 @@ def _value(text: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return ast.literal_eval(text)
     except (SyntaxError, ValueError, TypeError, RecursionError):
-        if text.lstrip().startswith(tuple("[({'\"")):
+        if text.lstrip().startswith(tuple("[({'\"")) or re.fullmatch(r"[\w.]+\(.*\)", text):
             raise ValueError(
                 f"{text} is not a Python literal. Keep a list in one argument, as in '[3, 1, 2]'; "
                 "put text that starts so in quotes of its own; use --args-from for other objects"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -106,7 +107,25 @@ class Findings:
             for name, source in zip(self.names, each, strict=False)
             for note in source.notes  # type: ignore[attr-defined]
         ]
+        notes += self.mismatches()
         return [*notes, CAVEAT] if self.estimates else notes
+
+    def mismatches(self) -> list[str]:
+        """A gain means little if the bare program was given other work, or gets it wrong."""
+        bare = self.reports[0]
+        return [
+            f"{name}: without upsets it gives {report.answer}, and {self.names[0]} gives "
+            f"{bare.answer}. Each is judged by its own answer; check that they do the same work."
+            for name, report in zip(self.names, self.reports, strict=True)
+            if _roughly(report.answer) != _roughly(bare.answer)
+        ]
+
+
+def _roughly(answer: str) -> list[str]:
+    """The words and numbers of a shown answer, without addresses and the last digits."""
+    plain = re.sub(r"0x[0-9a-f]+|np\.\w+", "", answer)
+    found = re.findall(r"(-?\d+\.?\d*(?:e[-+]\d+)?)|(\w+)", plain)
+    return [word or f"{float(number):.5g}" for number, word in found]
 
 
 def weak_variables(report: Report) -> list[tuple[str, str, Counter[str]]]:

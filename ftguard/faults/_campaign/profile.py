@@ -8,6 +8,7 @@ from types import CodeType, FrameType
 from typing import NamedTuple
 
 from ftguard.faults._campaign.bench import Bench, suspend_deadlines
+from ftguard.faults._campaign.caveats import caveats
 from ftguard.faults._campaign.model import KINDS, CampaignError
 from ftguard.faults._campaign.scope import file_of
 from ftguard.faults._campaign.sites import Sites
@@ -93,6 +94,7 @@ def profile(bench: Bench) -> Profile:
             "and no other line to jump to. What is inside a resource (a file, a connection, an "
             f"instance of a class given to register_resource) is never hit. {advice}"
         )
+    notes += caveats(bench.subject)
     if not sites.complete:
         notes.append(f"Exposure is estimated from {len(starts):,} of {bench.lines:,} lines.")
     return Profile(

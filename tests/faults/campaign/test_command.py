@@ -119,3 +119,63 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(folder, monkeypatch):
     assert command("accents.py:größe 1 --trials 20") == 0
     terminal.flush()
     assert rb"gr\xf6\xdfe" in terminal.buffer.getvalue()
+
+
+NUMERICAL = """
+from decimal import Decimal
+from functools import partial
+from ftguard import majority, n_version
+
+def plain(x, by=2):
+    return x * by
+
+@n_version([plain, plain], voter=majority(tolerance=1e-9))
+def scale(x, by=2):
+    return x * by * (1 + 1e-15)
+
+class Scaler:
+    @n_version([lambda self, x: 2 * x] * 2)
+    def scale(self, x):
+        return x + x
+
+scaler, triple, money = Scaler(), partial(scale, by=3), ({"due": Decimal("1.10")}, 2)
+due = lambda bill, n: bill["due"] * n
+"""
+
+
+@pytest.fixture
+def numerical(folder, in_process, capsys):
+    def run(line):
+        status = command(f"numerical.py:{line} --trials 5")
+        return status, " ".join("".join(capsys.readouterr()).split())
+
+    (folder / "numerical.py").write_text(NUMERICAL)
+    return run
+
+
+@pytest.mark.parametrize("line", ["scaler.scale 2", "triple 2.0", "scale -1e-3"])
+def test_the_bare_function_gets_the_same_arguments(numerical, line):
+    status, said = numerical(f"{line} --bare")
+    assert status == 0
+    assert "without upsets it gives" not in said
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "words"),
+    [
+        ("triple 2.0 --baseline numerical.py:plain", 0, "and plain gives 4.0"),
+        ("triple 2.0 --baseline numerical.py:plain --json", 0, "and plain gives 4.0"),
+        ("scale 2.0", 0, "Give check= (--check)"),
+        ("due --args-from numerical.py:money", 0, "Decimals, whose digits are never hit"),
+        ("plain Decimal('1.10')", 2, "use --args-from"),
+        ("plain 2 --html out/page.html", 2, "there is no folder out"),
+    ],
+)
+def test_what_would_mislead_is_said(numerical, line, status, words):
+    found, said = numerical(line)
+    assert found == status
+    assert words in said
+
+
+def test_last_digits_are_not_another_answer(numerical):
+    assert "without upsets" not in numerical("scale 2.0 --baseline numerical.py:plain")[1]
