@@ -61,14 +61,15 @@ def scaling() -> Figure:
         best = best_times(
             1,
             rounds=3,
-            small=lambda: rank_models(read_failures(small)),
+            # Equal amounts of work, so that a quiet moment favours neither.
+            small=lambda: [rank_models(read_failures(small)) for _ in range(10)],
             large=lambda: rank_models(read_failures(large)),
         )
     return Figure(
         "read and fit four models: time a failure, 100,000 over 10,000",
-        best["large"] / best["small"] / 10,
+        best["large"] / best["small"],
         at_most=1.5,
-        detail=f"10,000 in {best['small']:.3g} s, 100,000 in {best['large']:.3g} s",
+        detail=f"10,000 in {best['small'] / 10:.3g} s, 100,000 in {best['large']:.3g} s",
     )
 
 

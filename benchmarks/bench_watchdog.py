@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
+from contextlib import contextmanager
+
 import pebble
 from wrapt_timeout_decorator import timeout
 
@@ -39,10 +43,22 @@ def in_process():
         )
 
 
+@contextmanager
+def round_trips():
+    """The floor: a byte to another Python process, and back."""
+    script = "import os\nwhile byte := os.read(0, 1): os.write(1, byte)"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as echo:
+        yield lambda: echo.stdin.write(b".") and echo.stdout.read(1)
+
+
 def isolated():
-    with pebble.ProcessPool(max_workers=1) as pool:
+    # The pool ends first, since its fork holds the echo's pipe open.
+    with round_trips() as pipe, pebble.ProcessPool(max_workers=1) as pool:
         times = best_times(
-            200,
+            100,
+            rounds=60,
+            pipe=pipe,
             pebble=lambda: pool.schedule(work, timeout=10).result(),
             isolated=watchdog(10, isolate=True)(work),
             by_copy=watchdog(10, isolate=True)(lambda: None),
@@ -53,6 +69,11 @@ def isolated():
         times["isolated"] / times["pebble"],
         at_most=0.5,
         detail=microseconds(times, "isolated", "pebble"),
+    )
+    yield Figure(
+        "isolated call / a pipe's round trip",
+        times["isolated"] / times["pipe"],
+        detail=microseconds(times, "isolated", "pipe"),
     )
     yield Figure(
         "isolated call of a lambda / pebble pool call of a named function",
