@@ -8,6 +8,7 @@ import io
 import itertools
 import logging
 import multiprocessing
+import os
 import pickle
 import subprocess
 import sys
@@ -323,12 +324,14 @@ import os, signal, sys, threading
 def state():
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
     return handlers, threading.active_count(), sorted(os.listdir("/proc/self/fd"))
-before, loaded = state(), set(sys.modules)  # coverage, if it is on, has loaded sqlite3
+before = state()
 from ftguard import *
 assert state() == before
 heavy = {"numpy", "scipy", "dill", "tenacity", "rich", "sqlite3", "pytest"}
 heavy |= {"multiprocessing_logging", "psycopg"}
-assert heavy & set(sys.modules) <= loaded, heavy & set(sys.modules)
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    # Without coverage, which would itself load sqlite3.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("COVERAGE_")}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=env)
     assert done.returncode == 0, done.stderr
