@@ -1,7 +1,6 @@
 """A computation block against its bare computation, and the storage beneath it."""
 
 import copy
-import time
 import zlib
 from functools import partial
 
@@ -17,11 +16,8 @@ def smooth(steps, a, b, c, d):
 
 
 def steps_in_a_millisecond():
-    best = float("inf")
-    for _ in range(2000):  # as long as the rounds below, which also take the best
-        start = time.perf_counter()
-        smooth(2000, 1.0, 2.0, 3.0, 4.0)
-        best = min(best, time.perf_counter() - start)
+    # As long as the rounds below, which also take the best.
+    best = best_times(1, 2000, smooth=partial(smooth, 2000, 1.0, 2.0, 3.0, 4.0))["smooth"]
     return round(2000 * 1e-3 / best)
 
 

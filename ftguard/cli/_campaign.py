@@ -13,11 +13,11 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
 from types import MethodType
 from typing import Any
 
 from ftguard._core.guard import guards_of
+from ftguard.cli._outputs import check_writable
 from ftguard.cli._targets import load_object, load_target
 from ftguard.faults._campaign.api import campaign
 from ftguard.faults._campaign.model import KINDS
@@ -117,11 +117,7 @@ def _check(arguments: argparse.Namespace) -> None:
         if not (arguments.baseline or arguments.bare):
             raise ValueError("--min-gain needs something to compare with: --baseline or --bare")
     if arguments.html:
-        path = Path(arguments.html)
-        if not path.parent.is_dir():
-            raise ValueError(f"--html cannot write to {path}: there is no folder {path.parent}")
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(f"--html cannot write to {path}")
+        check_writable("--html", arguments.html)
 
 
 def _plan(arguments: argparse.Namespace) -> list[Callable[[], Report]]:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import argparse
 import ast
 import json
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 from ftguard._core.guard import guards_of
+from ftguard.cli._outputs import check_writable
 from ftguard.cli._targets import load_object, load_target
 from ftguard.faults._campaign.storage import replace_file
 from ftguard.faults._mutation import storage
@@ -18,7 +17,7 @@ from ftguard.faults._mutation.api import Mutants, mutants
 from ftguard.faults._mutation.export import check_replaceable
 from ftguard.faults._mutation.grading import decode_grade
 from ftguard.faults._mutation.model import OPERATORS
-from ftguard.faults._mutation.report import FORMAT, MutationReport
+from ftguard.faults._mutation.report import FORMAT, MutationReport, decode_report
 from ftguard.faults._mutation.versions import decode_versions
 from ftguard.reports._mutation import Grade, print_mutation
 from ftguard.reports._mutation_html import mutation_html
@@ -65,8 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
     grade: Grade = None
     if arguments.target.endswith(".json"):
-        report = MutationReport.load(arguments.target)
-        grade = storage.read(arguments.target, FORMAT, _saved_grade)
+        report, grade = storage.read(arguments.target, FORMAT, _saved)
     else:
         try:
             function = load_target(arguments.target)
@@ -100,8 +98,8 @@ def _check(arguments: argparse.Namespace) -> None:
     if arguments.no_generate and not (arguments.input or arguments.inputs_from):
         raise ValueError("--no-generate needs inputs: give --input or --inputs-from")
     for option, name in (("--html", arguments.html), ("--export", arguments.export)):
-        if name and (Path(name).is_dir() or not os.access(Path(name).parent, os.W_OK)):
-            raise ValueError(f"{option} cannot write to {name}")
+        if name:
+            check_writable(option, name)
     if arguments.export:
         if arguments.target.endswith(".json"):
             raise ValueError(
@@ -110,10 +108,11 @@ def _check(arguments: argparse.Namespace) -> None:
         check_replaceable(arguments.export)
 
 
-def _saved_grade(document: dict[str, Any]) -> Grade:
+def _saved(document: dict[str, Any]) -> tuple[MutationReport, Grade]:
+    report = decode_report(document)
     if not (grade := document.get("grade")):
-        return None
-    return decode_grade(grade) if "t1" in grade else decode_versions(grade)
+        return report, None
+    return report, decode_grade(grade) if "t1" in grade else decode_versions(grade)
 
 
 def _mutants(function: Any, arguments: argparse.Namespace) -> Mutants:

@@ -36,7 +36,10 @@ def refuse_pool(consumer: FrameType) -> None:
 def refuse_wrappers(iterator: Any) -> None:
     """Refuse the built-in iterators that count or read ahead. This searches the heap."""
     holders = gc.get_referrers(iterator)
-    for kind in [*map(type, holders), *[zip] * _is_zipped(holders)]:
+    kinds = [type(holder) for holder in holders]
+    if _is_zipped(holders):  # zip holds it through a tuple
+        kinds.append(zip)
+    for kind in kinds:
         name = kind.__name__.replace("_tee_dataobject", "tee")
         if kind.__module__ in ("builtins", "itertools") and name in _HARMS:
             raise Unguardable(

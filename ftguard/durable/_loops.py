@@ -16,6 +16,7 @@ from collections.abc import (
     Sized,
 )
 from contextvars import ContextVar
+from functools import partial
 from itertools import count
 from math import inf
 from types import FrameType
@@ -333,13 +334,12 @@ class Checkpoints(Generic[_T]):
         self.every_items, self.every_seconds = every
         self.check_input = check_input
         self.variables = variables
-        self._may_be_wrapped = False
 
     def __iter__(self) -> Iterator[_T]:
         if not isinstance(self.items, Iterable | Sized):
             raise Unguardable("these items are async: write `async for item in checkpoints(...)`")
-        self._may_be_wrapped = not _consumers.is_for_statement(sys._getframe(1))
-        return self._started(self._items)
+        may_be_wrapped = not _consumers.is_for_statement(sys._getframe(1))
+        return self._started(partial(self._items, may_be_wrapped))
 
     def __length_hint__(self) -> int:
         """Only what is about to collect all the items asks this, and it ignores a TypeError."""
@@ -358,10 +358,10 @@ class Checkpoints(Generic[_T]):
         itself.append(weakref.ref(iterator))
         return iterator
 
-    def _items(self, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
+    def _items(self, may_be_wrapped: bool, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
         _consumers.refuse_pool(sys._getframe(1))
         place = place_of_call("checkpoints")
-        if self._may_be_wrapped and self.site not in place.job.searched:
+        if may_be_wrapped and self.site not in place.job.searched:
             _consumers.refuse_wrappers(itself[0]())
             place.job.searched.add(self.site)
         loop = ItemLoop(place, self, itself[0])

@@ -133,11 +133,13 @@ class Writer:
         assert self.claim
         entry_id, position = self._log.entry.id, self.position + 1
         record = Record.of(entry_id, LOG, position, (args, kwargs, []), transaction.detail)
-        if kwargs or not ATOMS.issuperset(map(type, args)):
+        needs_copies = bool(kwargs) or not ATOMS.issuperset(map(type, args))
+        if needs_copies:
             args, kwargs, _ = record.value()  # what a replay will get, out of the caller's reach
         if transaction.check:
             transaction.admit(self.state, args, kwargs)
-            args, kwargs, _ = record.value()
+            if needs_copies:
+                args, kwargs, _ = record.value()
         run, appending = Running(self._log, self.state), False
         outside = running.set(run)
         try:

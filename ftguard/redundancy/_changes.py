@@ -10,9 +10,8 @@ from ftguard._core.agreement import Agreement
 from ftguard._core.call import Args, Call, Function, Kwargs
 from ftguard._core.guard import is_async
 from ftguard._core.lost import warn
+from ftguard._core.shapes import ATOMS
 from ftguard._workers.echo import Echo, echoed, echoed_async, echoed_coroutine
-
-_ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 
 
 class LostChanges:
@@ -32,7 +31,7 @@ class LostChanges:
         self, fn: Function, args: Args, kwargs: Kwargs, echo: Function = echoed
     ) -> tuple[Function, Args, Kwargs]:
         """The call to send in place of this one."""
-        if self._told or _ATOMS.issuperset(map(type, (*args, *kwargs.values()))):
+        if self._told or ATOMS.issuperset(map(type, (*args, *kwargs.values()))):
             return fn, args, kwargs
         return echoed_coroutine if is_async(fn) else echo, (fn, args, kwargs), {}
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 from ftguard._core.options import flag, one_of
 from ftguard.reliability._checks import positive
 from ftguard.reliability._errors import DataError, option
-from ftguard.reliability._failure_columns import (
-    KNOWN_NAMES,
-)
+from ftguard.reliability._failure_columns import KNOWN_NAMES
 from ftguard.reliability._failure_dates import Moment
 from ftguard.reliability._failure_layout import KINDS, Layout
 from ftguard.reliability._failures import FailureCounts, Failures, FailureTimes, RemovalHistory

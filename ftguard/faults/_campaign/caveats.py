@@ -8,8 +8,8 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
-from ftguard._core.guard import guards_of
 from ftguard.faults._campaign.subject import Subject
+from ftguard.faults._voting import voter_agreements
 
 DECIMALS = "The arguments hold Decimals, whose digits are never hit, so the results flatter it."
 TOLERANCE = (
@@ -20,9 +20,8 @@ TOLERANCE = (
 
 def caveats(subject: Subject) -> list[str]:
     notes = [DECIMALS] if _holds_decimals((subject.args, subject.kwargs)) else []
-    voters = (getattr(guard, "_voter", None) for guard in guards_of(subject.function))
-    agreements = (getattr(voter, "_agree", None) for voter in voters)
-    if subject.check is None and any(each and not each.is_exact for each in agreements):
+    agreements = voter_agreements(subject.function)
+    if subject.check is None and not all(each.is_exact for each in agreements):
         notes.append(TOLERANCE)
     return notes
 

@@ -37,7 +37,8 @@ from ftguard.faults._mutation.report import DECLARED, SAME_BYTECODE, SURVIVED, M
 from ftguard.faults._mutation.sampling import Precondition, Space, check_name
 from ftguard.faults._mutation.search import Search, admit_generated
 from ftguard.faults._mutation.target import target_of
-from ftguard.faults._mutation.versions import VersionsGrade, agreement_of, timings, versions_of
+from ftguard.faults._mutation.versions import VersionsGrade, timings, versions_of
+from ftguard.faults._voting import voter_agreements
 
 
 def mutants(
@@ -209,12 +210,12 @@ class Mutants(Sequence[Mutant]):
         """
         versions = self._fn if versions is None else versions
         named = versions_of(versions)
-        setup = self._setup._replace(extra=named)
-        if setup.results_agree.is_exact:  # a difference that the voter allows is no failure
-            setup = setup._replace(results_agree=agreement_of(versions))
+        agree = self._setup.results_agree
+        if agree.is_exact:  # a difference that the voter allows is no failure
+            agree = next(voter_agreements(versions), agree)
         repeats = options.count("repeats", repeats)
         tests = self.generate(progress=progress).tests if tests is None else tests
-        with Lab(setup, self._workers, options.optional_function("progress", progress)) as lab:
+        with self._lab(named, progress, results_agree=agree) as lab:
             hard = lab.admit(self._some(tests, "tests"))[0]
             easy = self._admit(lab, random, "random")
             return VersionsGrade(*(timings(lab, list(each), repeats) for each in (hard, easy)))
@@ -258,9 +259,9 @@ class Mutants(Sequence[Mutant]):
     def _space(self, examples: Sequence[Arguments]) -> Space:
         return Space(self._target, self._strategies, self._where, examples)
 
-    def _lab(self, extra: Any, progress: Progress | None) -> Lab:
+    def _lab(self, extra: Any, progress: Progress | None, **changes: Any) -> Lab:
         options.optional_function("progress", progress)
-        return Lab(self._setup._replace(extra=extra), self._workers, progress)
+        return Lab(self._setup._replace(extra=extra, **changes), self._workers, progress)
 
     def _admit(
         self, lab: Lab, inputs: Iterable[Any] | int, option: str = "inputs"
@@ -286,9 +287,7 @@ class Mutants(Sequence[Mutant]):
             tests=tuple(pair.case for pair in pairs),
             inputs_tried=len(search.found_by),
             notes=tuple(search.remarks()),
-            _exported=partial(
-                pytest_file, self._target, self._comparing, self._setup.timeout, pairs
-            ),
+            _exported=partial(pytest_file, self._setup, self._comparing, pairs),
         )
 
     def _pair(self, lab: Lab, search: Search, index: int) -> Pair:

@@ -12,7 +12,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ftguard._core.agreement import Agreement
 from ftguard._core.codec import lookup
 from ftguard.faults._mutation.bench import MOST_ITEMS, Outcome, Setup, replay
 from ftguard.faults._mutation.lab import Lab, Sweep
@@ -102,15 +101,14 @@ def check_replaceable(path: PathLike) -> None:
         raise FileExistsError(f"{path} exists, and is no exported file; choose another name")
 
 
-def pytest_file(
-    target: Target, comparing: Comparing, timeout: float, pairs: Sequence[Pair], spec: str | None
-) -> str:
+def pytest_file(setup: Setup, comparing: Comparing, pairs: Sequence[Pair], spec: str | None) -> str:
     if not pairs:
         raise ValueError("no input killed a mutant, so there are no tests to export")
+    target = setup.target
     writer = _Writer(target, comparing)
     reference = writer.reference(spec)
     tests = ["\n".join(["\n", *writer.test(n, pair), ""]) for n, pair in enumerate(pairs, 1)]
-    _check_repeatable(target, comparing, timeout, pairs)
+    _check_repeatable(setup, pairs)
     close = ""
     if comparing.tolerance or comparing.relative:
         limits = f"rel_tol={comparing.relative or 0!r}, abs_tol={comparing.tolerance or 0!r}"
@@ -122,12 +120,9 @@ def pytest_file(
     return _MARK + header + _SAME.format(close=close) + made + drain + "".join(tests)
 
 
-def _check_repeatable(
-    target: Target, comparing: Comparing, timeout: float, pairs: Sequence[Pair]
-) -> None:
+def _check_repeatable(setup: Setup, pairs: Sequence[Pair]) -> None:
     """Workers all order their sets alike, and pytest's process will not."""
-    results_agree, states_agree = Agreement(*comparing), Agreement(*comparing[:2])
-    setup = Setup(target, target.function.__code__, results_agree, states_agree, timeout)
+    setup = setup._replace(original=setup.target.function.__code__)  # as the test will run it
     for hash_seed in _HASH_SEEDS:
         with Lab(setup, 1, None, hash_seed) as lab:
             lab.inputs += [pair.case.arguments or {} for pair in pairs]
@@ -138,8 +133,8 @@ def _check_repeatable(
                 expected
                 and isinstance(got, Outcome)
                 and got.raised is expected.raised
-                and (got.raised or results_agree(expected.returned, got.returned))
-                and states_agree(expected.call, got.call)
+                and (got.raised or setup.results_agree(expected.returned, got.returned))
+                and setup.states_agree(expected.call, got.call)
             ):
                 raise ValueError(
                     f"{case.call} gives another answer in a new process, so its test would fail. "

@@ -91,7 +91,7 @@ class Literals:
             return self._named(value)
         if isinstance(value, enum.Enum):
             return f"{self._named(kind)}({self.literal(value.value)})"
-        if kind.__module__ in ("decimal", "fractions"):
+        if kind is UUID or kind.__module__ in ("decimal", "fractions"):
             return f"{self._named(kind)}({str(value)!r})"
         if (fields := _fields(value)) is not None:
             given = ", ".join(f"{name}={self.literal(item)}" for name, item in fields.items())
@@ -99,8 +99,6 @@ class Literals:
         if kind in _DATES and type(getattr(value, "tzinfo", None)) in _ZONES:
             self.module("datetime")
             return repr(value)
-        if kind is UUID:
-            return f"{self._named(kind)}({str(value)!r})"
         if isinstance(value, PurePath) and kind.__module__.startswith("pathlib"):
             return f"{self.module('pathlib')}.{kind.__name__}({str(value)!r})"
         if kind in (Counter, OrderedDict):

@@ -94,13 +94,13 @@ class MutationReport:
 
     @staticmethod
     def load(path: PathLike) -> MutationReport:
-        return storage.read(path, FORMAT, _decode)
+        return storage.read(path, FORMAT, decode_report)
 
     def _with(self, fates: tuple[str, ...]) -> tuple[Mutant, ...]:
         return tuple(mutant for mutant, fate in self.fates.items() if fate in fates)
 
 
-def _decode(data: dict[str, Any]) -> MutationReport:
+def decode_report(data: dict[str, Any]) -> MutationReport:
     fates = {}
     for row in data["mutants"]:
         if (fate := row.pop("fate")) not in (*DEATHS, *_ALIVE, *_EQUIVALENT):

@@ -9,7 +9,6 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from ftguard._core.agreement import Agreement
 from ftguard._core.call import Function
 from ftguard._core.guard import guards_of
 from ftguard.faults._mutation import storage
@@ -86,12 +85,6 @@ def versions_of(given: Any) -> dict[str, Function]:
         return dict(zip(map(str, given), listed, strict=True))
     no_guard: Any = SimpleNamespace(target=listed[0], check_companion=lambda *_: None)
     return named_versions(no_guard, "versions", listed[1:])
-
-
-def agreement_of(given: Any) -> Agreement:
-    """When the voter, if there is one, takes two results to be the same."""
-    voter = next((each._voter for each in guards_of(given) if isinstance(each, NVersion)), None)
-    return getattr(voter, "_agree", None) or Agreement()
 
 
 def timings(lab: Lab, indexes: Sequence[int], repeats: int) -> Timings:
