@@ -16,6 +16,24 @@ from importlib import import_module
 from importlib.util import MAGIC_NUMBER
 from typing import Any
 
+from ftguard._core.names import MAIN_MODULES, main_name
+
+# Stored pickles name private classes and functions, so whatever is moved or renamed gets a row,
+# for good: "old.module:Name" to "new.module:Name", or "old.module" to "new.module" for all that
+# a module held. A row for a name wins over one for its module, and rows may form a chain.
+MOVED: dict[str, str] = {
+    # _core
+    "ftguard._core.keys:main_name": "ftguard._core.names:main_name",
+    "ftguard._core.keys:stable_name": "ftguard._core.names:stable_name",
+    # _workers
+    # monitors
+    # redundancy
+    # durable
+    # control
+    # faults
+    # reliability and reports
+}
+
 _PROTOCOL = 5
 _VERSION = bytes(sys.version_info[:2])
 _NO_BYTECODE = bytes(4)
@@ -53,16 +71,18 @@ def encode(obj: object) -> tuple[str, bytes]:
     return "dill", _VERSION + magic + buffer.getvalue()
 
 
-def decode(codec: str, payload: bytes) -> Any:
-    if codec == "pickle":
-        loads = pickle.loads
-    elif codec == "dill":
-        _check_header(payload)
-        loads, payload = _dill_loads, payload[_HEADER_SIZE:]  # type: ignore[assignment]
-    else:
+def decode(codec: str, payload: bytes, script: str | None = None) -> Any:
+    """The object again. `script` is what `__main__` meant to the writer, if not this program."""
+    if codec not in ("pickle", "dill"):
         raise Undecodable(f"the codec {codec!r} is unknown; upgrade ftguard to read this data")
+    file = io.BytesIO(payload)
+    if codec == "dill":
+        _check_header(payload)
+        file.seek(_HEADER_SIZE)
     try:
-        return loads(payload)
+        unpickler = _Unpickler(file) if codec == "pickle" else _dill_unpickler(file)
+        unpickler.script = script
+        return unpickler.load()
     except MemoryError:
         raise
     except Exception as error:
@@ -100,10 +120,49 @@ def _check_header(payload: bytes) -> None:
         )
 
 
-def _dill_loads(payload: bytes) -> Any:
+def current_name(module: str, name: str) -> tuple[str, str]:
+    """Where the class or function that was saved under this name is now."""
+    for _ in MOVED:
+        outer, dot, inner = name.partition(".")
+        if moved := MOVED.get(f"{module}:{name}"):
+            module, name = moved.split(":")
+        elif moved := MOVED.get(f"{module}:{outer}"):
+            module, name = f"{moved}{dot}{inner}".split(":")
+        elif module in MOVED:
+            module = MOVED[module]
+        else:
+            break
+    return module, name
+
+
+def _current_module(module: str, script: str | None) -> str:
+    """A file that was run when its classes were saved may now be imported, or the reverse."""
+    was_main = module in MAIN_MODULES
+    home = (script or main_name()) if was_main else module
+    if home == main_name() and (was_main or home not in sys.modules):
+        return "__mp_main__" if "__mp_main__" in sys.modules else "__main__"
+    if was_main and home not in sys.modules:
+        return "__main__"  # a renamed script; importing the old one could run it
+    return home
+
+
+class _FindsMoved:
+    script: str | None = None
+
+    def find_class(self, module: str, name: str) -> Any:
+        module, name = current_name(_current_module(module, self.script), name)
+        return super().find_class(module, name)  # type: ignore[misc]
+
+
+class _Unpickler(_FindsMoved, pickle.Unpickler):
+    pass
+
+
+def _dill_unpickler(file: io.BytesIO) -> Any:
     import dill
 
-    return dill.loads(payload, ignore=True)  # or it re-classes the result by its class's name
+    unpickler = type("Unpickler", (_FindsMoved, dill.Unpickler), {})
+    return unpickler(file, ignore=True)  # or it re-classes the result by its class's name
 
 
 @cache

@@ -9,18 +9,18 @@ import dataclasses
 import enum
 import inspect
 import os
-import sys
 import types
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Collection, Mapping
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from hashlib import sha256
 from operator import add
 from typing import Any
 
+from ftguard._core.names import MAIN_MODULES as MAIN_MODULES
+from ftguard._core.names import main_name as main_name
+from ftguard._core.names import stable_name as stable_name
 from ftguard._core.shapes import shape_of
-
-MAIN_MODULES = ("__main__", "__mp_main__")
 
 
 class Unstable(TypeError):
@@ -63,35 +63,6 @@ def _is_default(value: object, default: object) -> bool:
         return type(value) is type(default) and digest(value) == digest(default)
     except Unstable:
         return False
-
-
-def stable_name(definition: Any) -> str:
-    """A class's or function's dotted name, the same whether its file is run or imported."""
-    module = getattr(definition, "__module__", None) or "builtins"
-    return f"{main_name() if module in MAIN_MODULES else module}.{definition.__qualname__}"
-
-
-def main_name() -> str:
-    """The name under which the running script would be imported."""
-    # While a spawned child imports its parent's script, `__main__` is not yet that script.
-    for alias in reversed(MAIN_MODULES):
-        if (main := sys.modules.get(alias)) is None:
-            continue
-        spec, path = getattr(main, "__spec__", None), getattr(main, "__file__", None)
-        if spec is not None and spec.name not in MAIN_MODULES:
-            return str(spec.name)
-        if isinstance(path, str) and not path.startswith("<"):
-            return _module_at(path)
-    return "__main__"
-
-
-@cache
-def _module_at(path: str) -> str:
-    folder, name = os.path.split(os.path.splitext(os.path.abspath(path))[0])
-    while os.path.basename(folder) and os.path.exists(os.path.join(folder, "__init__.py")):
-        folder, package = os.path.split(folder)
-        name = f"{package}.{name}"
-    return name
 
 
 def _tagged(tag: bytes, body: bytes) -> bytes:

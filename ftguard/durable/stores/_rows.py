@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import hmac
-import io
 import json
 import os
-import pickle
-import sys
 from hashlib import sha256
 from typing import Any, NamedTuple
 
@@ -132,11 +129,7 @@ class Record(NamedTuple):
     def value(self) -> Any:
         """A new copy of the value. Call `verified` first on what came from a store."""
         try:
-            if self.codec == "pickle" and (
-                self.script != keys.main_name() or b"__mp_main__" in self.payload
-            ):
-                return _ScriptUnpickler(self).load()
-            return codec.decode(self.codec, self.payload)
+            return codec.decode(self.codec, self.payload, self.script)
         except MemoryError:
             raise
         except Exception as error:
@@ -148,24 +141,6 @@ class Record(NamedTuple):
     @property
     def _title(self) -> str:
         return f"record {self.part!r} {self.seq} of entry {str(self.entry)[:12]}"
-
-
-class _ScriptUnpickler(pickle.Unpickler):
-    """Finds the classes of a file that was run when they were saved and is now imported, or
-    the other way round."""
-
-    def __init__(self, record: Record) -> None:
-        super().__init__(io.BytesIO(record.payload))
-        self._script = record.script
-
-    def find_class(self, module: str, name: str) -> Any:
-        was_main = module in keys.MAIN_MODULES
-        home = self._script if was_main else module
-        if home == keys.main_name() and (was_main or home not in sys.modules):
-            home = "__mp_main__" if "__mp_main__" in sys.modules else "__main__"
-        elif was_main and home not in sys.modules:
-            home = "__main__"  # a renamed script; importing the old one could run it
-        return super().find_class(home, name)
 
 
 def signature_of(checksum: str) -> str:
