@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import io
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 import ftguard
+from ftguard.cli._streams import lasting_streams
 from ftguard.errors import FtguardError
+from ftguard.reports._figures import print_line
 
 __all__ = ["main"]
 
@@ -25,10 +25,21 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 for success, 1 for a failed check, 2 for bad input."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not cost the whole report
-    words = list(sys.argv[1:] if argv is None else argv)
+    """Run a command.
+
+    Args:
+        argv: The words after `ftguard`; by default, those of this process.
+
+    Returns:
+        0 for success, 1 for a failed check, 2 for bad input, 130 after Ctrl-C, and 141 if all
+        went well but standard output was closed early. Files are written even then.
+    """
+    with lasting_streams() as output:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+    return status or (141 if output.reader_gone else 0)
+
+
+def _run(words: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="ftguard", description="Test, measure and repair fault-tolerant code."
     )
@@ -42,12 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 command.add_arguments(subparser)
         arguments = parser.parse_args(words)
         return int(command.run(arguments))
-    except BrokenPipeError:
-        # The reader, such as `head`, has gone; keep the flush at exit from failing too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # from an output file that is a pipe
         return 141
     except (FtguardError, ValueError, OSError, ImportError) as error:
-        print(f"ftguard: {error}", file=sys.stderr)
+        print_line(f"ftguard: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -30,6 +30,7 @@ from ftguard.reports._campaign import print_campaigns
 from ftguard.reports._campaign_html import campaign_html
 from ftguard.reports._campaign_json import campaign_document
 from ftguard.reports._campaign_tables import Findings, percent
+from ftguard.reports._figures import print_line
 from ftguard.reports._terminal import progress_bar
 
 _PASSED_ON = (
@@ -97,13 +98,13 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps(campaign_document(findings), indent=1, allow_nan=False))
         for note in findings.mismatches():
-            print(f"ftguard: {note}", file=sys.stderr)
+            print_line(f"ftguard: {note}", file=sys.stderr)
     else:
         print_campaigns(*reports, processor=processor)
     for number in arguments.replay:
-        print(reports[-1].replay(number), file=sys.stderr if arguments.json else sys.stdout)
+        print_line(reports[-1].replay(number), file=sys.stderr if arguments.json else sys.stdout)
     for miss in misses:
-        print(f"ftguard: {miss}", file=sys.stderr)
+        print_line(f"ftguard: {miss}", file=sys.stderr)
     return 1 if misses else 0
 
 

@@ -19,6 +19,7 @@ from ftguard.faults._mutation.grading import decode_grade
 from ftguard.faults._mutation.model import OPERATORS
 from ftguard.faults._mutation.report import FORMAT, MutationReport, decode_report
 from ftguard.faults._mutation.versions import decode_versions
+from ftguard.reports._figures import print_line
 from ftguard.reports._mutation import Grade, print_mutation
 from ftguard.reports._mutation_html import mutation_html
 from ftguard.reports._terminal import progress_bar
@@ -70,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
             function = load_target(arguments.target)
             found = _mutants(function, arguments)
             if arguments.list:
-                print(*found, sep="\n")
+                print_line("\n".join(map(str, found)))
                 return 0
             report, grade = _analyse(function, found, arguments)
         except TypeError as error:

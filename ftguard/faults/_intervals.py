@@ -70,22 +70,32 @@ def _lower_limit(hits: int, trials: int, tail: float) -> float:
     low, high = 0.0, hits / trials
     while high - low > high * 1e-12:
         middle = (low + high) / 2
-        if _is_rare(hits, trials, middle, tail):
+        if binomial_tail(hits, trials, middle) < tail:
             low = middle
         else:
             high = middle
     return low
 
 
-def _is_rare(hits: int, trials: int, p: float, tail: float) -> bool:
-    """Is the chance of at least so many hits below `tail`? `p` is below hits / trials, so the
-    binomial's terms only fall."""
+def binomial_tail(hits: int, trials: int, p: float) -> float:
+    """The chance of at least so many `hits` in `trials`, if each hits with `p`."""
+    if hits <= 0 or (p == 1 and hits <= trials):
+        return 1.0
+    if hits > trials or p == 0:
+        return 0.0
+    if hits >= trials * p:
+        return _falling_tail(hits, trials, math.log(p), math.log1p(-p))
+    return 1 - _falling_tail(trials - hits + 1, trials, math.log1p(-p), math.log(p))
+
+
+def _falling_tail(hits: int, trials: int, log_hit: float, log_miss: float) -> float:
+    """Summed away from the mean, the binomial's terms only fall, so the sum can stop early."""
     ways = math.lgamma(trials + 1) - math.lgamma(hits + 1) - math.lgamma(trials - hits + 1)
-    misses = (trials - hits) * math.log1p(-p) if hits < trials else 0.0
-    total = term = math.exp(ways + hits * math.log(p) + misses)
+    total = term = math.exp(ways + hits * log_hit + (trials - hits) * log_miss)
+    odds = math.exp(min(log_hit - log_miss, 700))
     for count in range(hits, trials):
-        term *= (trials - count) / (count + 1) * p / (1 - p)
+        term *= (trials - count) / (count + 1) * odds
         total += term
-        if total >= tail or term <= total * 1e-15:
+        if term <= total * 1e-16:
             break
-    return total < tail
+    return total

@@ -8,7 +8,13 @@ from ftguard.faults._campaign.comparison import check_comparable, figure, per_ru
 from ftguard.faults._campaign.model import FAILURES, KINDS
 from ftguard.faults._campaign.report import Outcomes, Report
 from ftguard.reliability._checks import open_probability, reciprocal
-from ftguard.reliability._processor import Catastrophe, Processor, checked_processor
+from ftguard.reliability._processor import (
+    MISSION_DAYS,
+    Catastrophe,
+    Processor,
+    checked_processor,
+    mission_chance,
+)
 
 
 @dataclass(frozen=True)
@@ -47,12 +53,26 @@ class Estimate:
         """Does the program still fit in the processor's loop?"""
         return self.duty <= 1
 
+    def reliability(self, days: float) -> float:
+        """The chance of getting through a mission with no unrecovered upset.
+
+        Args:
+            days: The length of the mission.
+
+        Returns:
+            exp(-days / mttc_days). For silent wrong results alone, use `silent.reliability`.
+        """
+        return self.unrecovered.reliability(days)
+
     def __str__(self) -> str:
+        low, high = (mission_chance(MISSION_DAYS, days) for days in self.unrecovered.interval)
         return "\n".join(
             [
                 f"On {self.processor.name}, mean days",
                 f"  to an unrecovered upset:  {self.unrecovered}",
                 f"  to a silent wrong result: {self.silent}",
+                f"The chance of {MISSION_DAYS} days with no unrecovered upset is "
+                f"{self.reliability(MISSION_DAYS):.4g} ({low:.4g} to {high:.4g}).",
                 *self.notes,
                 CAVEAT,
             ]

@@ -9,8 +9,8 @@ from functools import cached_property
 from itertools import combinations
 
 from ftguard._core.options import count
-from ftguard.faults._intervals import clopper_pearson
-from ftguard.reliability._numerics import at_least, binomial_tail
+from ftguard.faults._intervals import binomial_tail, clopper_pearson
+from ftguard.reliability._numerics import at_least
 from ftguard.reliability._redundancy import checked_quorum
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from itertools import takewhile
 
 # The seven-point Lobatto rule. It samples both ends, so it cannot miss a step near one.
 _NODES = (0.0, *(math.sqrt((5 + sign * 2 * math.sqrt(5 / 3)) / 11) for sign in (-1, 1)), 1.0)
@@ -46,20 +45,3 @@ def count_distribution(chances: Iterable[tuple[float, float]]) -> list[float]:
 def at_least(k: int, chances: Iterable[float]) -> float:
     """The probability that `k` or more of these independent events happen."""
     return min(1.0, math.fsum(count_distribution((p, 1 - p) for p in chances)[k:]))
-
-
-def binomial_tail(k: int, n: int, p: float) -> float:
-    """The probability of `k` or more events in `n` trials."""
-    if k <= 0 or p == 1:
-        return 1.0
-    if k > n or p == 0:
-        return 0.0
-
-    def exactly(events: int) -> float:
-        ways = math.lgamma(n + 1) - math.lgamma(events + 1) - math.lgamma(n - events + 1)
-        return math.exp(ways + events * math.log(p) + (n - events) * math.log1p(-p))
-
-    # Summed away from the mean, the terms only fall, so the first that vanishes is the last.
-    if k > n * p:
-        return math.fsum(takewhile(bool, map(exactly, range(k, n + 1))))
-    return 1 - math.fsum(takewhile(bool, map(exactly, reversed(range(k)))))

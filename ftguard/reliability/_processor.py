@@ -150,12 +150,37 @@ FUTURE_SPACECRAFT = Processor(
 PRESETS = {"intelsat-vi": INTELSAT_VI, "future-spacecraft": FUTURE_SPACECRAFT}
 
 
+MISSION_DAYS = 30  # McKay asks for a month without help from the ground
+
+
+def mission_chance(days: float, mttc_days: float) -> float:
+    """The chance of no catastrophe in `days`."""
+    days = non_negative("days", days)
+    return math.exp(-days / mttc_days) if mttc_days else float(not days)
+
+
 @dataclass(frozen=True)
 class Catastrophe:
-    """The probability of catastrophe given an upset, and the mean time to one."""
+    """How likely, and how frequent, an upset is from which the software does not recover.
+
+    Attributes:
+        probability: The probability of catastrophe, given an upset.
+        mttc_days: The mean time to catastrophe.
+    """
 
     probability: float
     mttc_days: float
+
+    def reliability(self, days: float) -> float:
+        """The chance of getting through a mission without this catastrophe.
+
+        Args:
+            days: The length of the mission.
+
+        Returns:
+            exp(-days / mttc_days).
+        """
+        return mission_chance(days, self.mttc_days)
 
 
 @dataclass(frozen=True)
@@ -169,6 +194,17 @@ class UpsetAnalysis:
     def mttc_days(self) -> float:
         """The mean time to a catastrophe from either kind of upset."""
         return reciprocal(1 / self.seu.mttc_days + 1 / self.mbu.mttc_days)
+
+    def reliability(self, days: float) -> float:
+        """The chance of getting through a mission with no catastrophe of either kind.
+
+        Args:
+            days: The length of the mission.
+
+        Returns:
+            exp(-days / mttc_days).
+        """
+        return mission_chance(days, self.mttc_days)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import re
-import tomllib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from ftguard._core.documents import load_toml
 from ftguard.reliability._errors import DataError
 from ftguard.reliability._files.source import FilePath, Source
 from ftguard.reliability._processor import PRESETS, Coverage, Processor, with_room
@@ -41,8 +41,8 @@ class _Document:
         self.source = Source(path, encoding)
         self.text = self.source.text().replace("\xa0", " ")
         try:
-            content = tomllib.loads(self.text)
-        except (ValueError, RecursionError) as error:
+            content = load_toml(self.text)
+        except ValueError as error:
             line = re.search(r"line (\d+)", str(error))
             if line:  # some code pages use the byte of a backslash within a letter
                 self.source.name(self.text.split("\n")[int(line[1]) - 1], int(line[1]))

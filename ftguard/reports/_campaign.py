@@ -5,6 +5,7 @@ from __future__ import annotations
 from ftguard.faults._campaign.report import Report
 from ftguard.reliability._processor import Processor
 from ftguard.reports._campaign_tables import Findings, Table, percent, weak_variables
+from ftguard.reports._figures import print_line
 from ftguard.reports._terminal import print_table
 
 _MOST_VARIABLES = 5
@@ -26,7 +27,7 @@ def print_campaigns(*reports: Report, processor: Processor | None = None) -> Non
         if table is not None:
             print_table(table.title, table.header, table.rows, left=table.left)
     for note in findings.notes():
-        print(note)
+        print_line(note)
 
 
 def _what_to_protect(findings: Findings) -> Table | None:

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import json
 import math
+import re
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 Document = dict[str, Any]
+# What would move a terminal's cursor, change its colours, turn its text round or spoil an SVG.
+_CONTROLS = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 def figure(value: float | None, endless: str = "unbounded", digits: int = 6) -> str:
@@ -26,10 +31,20 @@ def span(interval: Sequence[float]) -> str:
     return f"{figure(low, digits=4)} to {figure(high, digits=4)}"
 
 
+def as_text(text: str) -> str:
+    """`text` with its control characters spelt out, so that a user's name is only ever shown."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
 def printable(text: str) -> str:
-    """`text`, with what the terminal's encoding lacks escaped."""
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    """As `as_text`, and with what the terminal's encoding lacks spelt out too."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return as_text(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def print_line(line: object = "", *, file: TextIO | None = None) -> None:
+    """`print`, for anything that may hold a user's name."""
+    print(printable(str(line)), file=file)
 
 
 def print_json(document: Mapping[str, Any]) -> None:

@@ -11,7 +11,7 @@ from ftguard.faults._mutation.model import OPERATORS
 from ftguard.faults._mutation.report import MutationReport
 from ftguard.faults._mutation.versions import VersionsGrade
 from ftguard.reliability._failure_table import FailureTable
-from ftguard.reports._figures import printable
+from ftguard.reports._figures import print_line
 from ftguard.reports._terminal import print_table
 
 Grade = GuardGrade | VersionsGrade | None
@@ -35,9 +35,9 @@ def sections(report: MutationReport, grade: Grade) -> list[Section]:
 
 def print_mutation(report: MutationReport, grade: Grade = None) -> None:
     for title, header, rows, left in sections(report, grade):
-        print_table(title, header, ([printable(str(c)) for c in row] for row in rows), left=left)
+        print_table(title, header, rows, left=left)
     for line in (*report.notes, report.summary):
-        print(printable(line))
+        print_line(line)
 
 
 def _of_report(report: MutationReport) -> Iterator[Section]:

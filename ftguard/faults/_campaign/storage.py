@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from ftguard._core.documents import load_json
 from ftguard.faults._campaign.model import (
     KINDS,
     OUTCOMES,
@@ -79,7 +80,7 @@ def decode(data: Any, path: PathLike) -> Report:
 
 def read(path: PathLike) -> Any:
     try:
-        return json.loads(Path(path).read_bytes())
+        return load_json(Path(path).read_bytes())
     except ValueError as error:
         raise CampaignError(f"{path} is not a campaign's report ({error})") from error
 

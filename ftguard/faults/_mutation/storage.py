@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
+
+from ftguard._core.documents import load_json
 
 PathLike = str | os.PathLike[str]
 _T = TypeVar("_T")
@@ -25,9 +26,9 @@ def write(path: PathLike, data: dict[str, Any]) -> None:
 
 def read(path: PathLike, kind: str, decode: Callable[[dict[str, Any]], _T]) -> _T:
     try:
-        data = json.loads(Path(path).read_bytes())
-    except ValueError:
-        data = None
+        data = load_json(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not a file in the format {kind} ({error})") from None
     if not isinstance(data, dict) or data.get("format") != kind:
         raise ValueError(f"{path} is not a file in the format {kind}")
     try:
