@@ -146,6 +146,15 @@ class Guarded(BaseObjectProxy):  # type: ignore[type-arg]
     def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
         return {**getattr(self.__wrapped__, "__dict__", {}), **self._self_attributes}
 
+    # This class has annotations of its own, which would hide the function's.
+    @property
+    def __annotations__(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.__wrapped__.__annotations__  # type: ignore[no-any-return]
+
+    @__annotations__.setter
+    def __annotations__(self, annotations: dict[str, Any]) -> None:
+        self.__wrapped__.__annotations__ = annotations
+
     def __copy__(self) -> Guarded:
         return self
 
