@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
+from importlib.metadata import version
 from inspect import BoundArguments, Parameter, Signature
 from typing import Any
 
@@ -20,8 +21,11 @@ _SYMBOLIC_STEPS = 400  # each may be a call of the solver
 
 def solve(
     variant: Variant, domains: Mapping[str, Domain], seconds: float, bench: Bench, index: int
-) -> Arguments | None:
-    """A killing input, within `seconds` of CPU time. Input `index` fills the other parameters."""
+) -> Arguments | str | None:
+    """A killing input, within `seconds` of CPU time, or why there was no search for one.
+
+    Input `index` fills the other parameters.
+    """
     _register_types()
     from crosshair.core import deep_realize, explore_paths
     from crosshair.options import DEFAULT_OPTIONS
@@ -30,15 +34,20 @@ def solve(
 
     search = _Search(variant, domains, bench, bench.inputs[index])
     found: list[Arguments] = []
+    paths = 0
 
-    def at_end_of_path(space: Any, before: BoundArguments, _: Any, differs: Any, *__: Any) -> bool:
+    def at_end_of_path(
+        space: Any, before: BoundArguments, _: Any, differs: Any, *__: Any
+    ) -> bool | None:
+        nonlocal paths
+        paths += 1
         if differs:
             space.detach_path()
             arguments = deep_realize(dict(before.arguments))
             with NoTracing():  # floats are modelled, so only a real run can tell
                 if search.kills(arguments := search.completed(arguments)):
                     found.append(arguments)
-        return bool(found)
+        return True if found else None
 
     parameters = [
         Parameter(name, Parameter.KEYWORD_ONLY, annotation=domain.hint)
@@ -47,7 +56,13 @@ def solve(
     options = DEFAULT_OPTIONS.overlay(
         per_condition_timeout=seconds, per_path_timeout=min(seconds, bench.setup.timeout)
     )
-    explore_paths(search.differs, Signature(parameters), options, RootNode(), at_end_of_path)
+    # From CrossHair 0.0.117 on, this does its work only when it is iterated.
+    exploration = explore_paths(
+        search.differs, Signature(parameters), options, RootNode(), at_end_of_path
+    )
+    next(iter(exploration or ()), None)
+    if not paths:
+        return f"it explored no path in {seconds:g} s, with CrossHair {version('crosshair-tool')}"
     return found[0] if found else None
 
 
