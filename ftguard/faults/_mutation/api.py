@@ -166,6 +166,7 @@ class Mutants(Sequence[Mutant]):
         space = self._space(given)
         with self._lab(self._where, progress) as lab:
             search = Search(lab, self._catalog, self._killable)
+            search.notes += space.notes
             search.try_inputs(given, "given")
             if search.alive and examples:
                 search.try_inputs(space.sample(examples, self._seed), "random")

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import typing
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from types import SimpleNamespace
 from typing import Any
@@ -14,6 +13,7 @@ from ftguard._core.codec import lookup
 from ftguard._core.extras import require
 from ftguard._core.parameters import VARIADIC, parameters_of
 from ftguard.faults._mutation.domains import Domain, domain_of
+from ftguard.faults._mutation.hints import UnreadableHint, hint_of
 from ftguard.faults._mutation.model import Arguments
 from ftguard.faults._mutation.target import Target
 
@@ -59,6 +59,7 @@ class Space:
         self._target, self.where = target, where
         self._strategies: dict[str, Any] = {}
         self.domains: dict[str, Domain] = {}
+        self.notes: list[str] = []
         for name, parameter in target.signature.parameters.items():
             seen = [example[name] for example in examples if name in example]
             source = chosen[name] if name in chosen else self._hint(parameter, seen)
@@ -66,7 +67,7 @@ class Space:
                 source = st.sampled_from(seen)
             if source is None:
                 if parameter.default is Parameter.empty and parameter.kind not in VARIADIC:
-                    raise TypeError(self._advice(name, "it has no type hint that can be read"))
+                    raise TypeError(self._advice(name, "it has no type hint"))
                 continue
             is_strategy = isinstance(source, st.SearchStrategy)
             self._strategies[name] = strategy = self._strategy(name, source, is_strategy)
@@ -79,7 +80,7 @@ class Space:
         hypothesis = require("hypothesis", "mutation")
         found: list[Arguments] = []
 
-        def collect(values: tuple[Any, ...]) -> None:
+        def collect(values: tuple[Any, ...]) -> bool:
             arguments = dict(zip(self._strategies, values, strict=True))
             try:
                 is_valid = self.where(arguments)
@@ -88,39 +89,46 @@ class Space:
                     f"where= raised {error!r} for {self._target.show(arguments)}; "
                     "it must return False for an input that is not valid"
                 ) from error
-            hypothesis.assume(is_valid)
-            found.append(arguments)
+            if is_valid:
+                found.append(arguments)
+            return is_valid
 
-        settings = hypothesis.settings(
-            max_examples=max(count, 1),
-            database=None,
-            deadline=None,
-            derandomize=False,
-            phases=[hypothesis.Phase.generate],
-            verbosity=hypothesis.Verbosity.quiet,
-            report_multiple_bugs=False,
-            suppress_health_check=list(hypothesis.HealthCheck),
-        )
-        search = hypothesis.given(self._st.tuples(*self._strategies.values()))(collect)
         try:
-            with warnings.catch_warnings(action="ignore"):
-                hypothesis.seed(seed)(settings(search))()
+            _draw(self._st.tuples(*self._strategies.values()), count, seed, collect)
         except hypothesis.errors.Unsatisfiable:
             raise ValueError(
                 f"no random input of {self._target.name} passed where= and the strategies' "
                 "filters; give strategies that make valid inputs more often"
             ) from None
+        except _NotDrawn as error:
+            name = self._failing_parameter(count, seed) or ", ".join(self._strategies)
+            raise TypeError(
+                f"making a value for the parameter {name} of {self._target.name} raised "
+                f"{error.__cause__!r}. Its type accepts fewer values than its hints say, so say "
+                f"how to make one, as in strategies={{{name!r}: st.builds(...)}}"
+            ) from error.__cause__
         return found[:count]
+
+    def _failing_parameter(self, count: int, seed: int) -> str | None:
+        for name, strategy in self._strategies.items():
+            try:
+                _draw(strategy, max(count, 1000), seed, lambda value: True)
+            except _NotDrawn:
+                return name
+        return None
 
     def _hint(self, parameter: Parameter, seen: Sequence[Any]) -> Any:
         function, name = self._target.function, parameter.name
         if name in self._target.keywords or parameter.kind is Parameter.VAR_KEYWORD:
             return None
         if parameter.annotation is not Parameter.empty:
-            alone = SimpleNamespace(__annotations__={name: parameter.annotation})
             try:
-                hint = typing.get_type_hints(alone, function.__globals__, include_extras=True)[name]
-            except Exception:  # such as a name that is imported only for type checkers
+                hint = hint_of(function, parameter)
+            except UnreadableHint as error:
+                if not seen and parameter.default is Parameter.empty:
+                    raise TypeError(self._advice(name, str(error))) from error
+                if not seen:
+                    self.notes.append(f"The parameter {name} keeps its default: {error}.")
                 return _type_of(seen)
             return tuple[hint, ...] if parameter.kind in VARIADIC else hint  # type: ignore[valid-type]
         if name == "self" and not seen:
@@ -143,6 +151,42 @@ class Space:
             f"no values can be made for the parameter {name} of {self._target.name}: {reason}. "
             f"Give an example input, or a type or a strategy, as in strategies={{{name!r}: int}}"
         )
+
+
+class _NotDrawn(Exception):
+    """The cause is what a strategy raised, as when a constructor rejects its arguments."""
+
+
+def _draw(strategy: Any, count: int, seed: int, take: Callable[[Any], bool]) -> None:
+    """Give `take` values, until it has accepted `count` of them."""
+    hypothesis = require("hypothesis", "mutation")
+    is_taking = False
+
+    def take_one(value: Any) -> None:
+        nonlocal is_taking
+        is_taking = True
+        is_accepted = take(value)
+        is_taking = False
+        hypothesis.assume(is_accepted)
+
+    settings = hypothesis.settings(
+        max_examples=max(count, 1),
+        database=None,
+        deadline=None,
+        derandomize=False,
+        phases=[hypothesis.Phase.generate],
+        verbosity=hypothesis.Verbosity.quiet,
+        report_multiple_bugs=False,
+        suppress_health_check=list(hypothesis.HealthCheck),
+    )
+    search = hypothesis.seed(seed)(settings(hypothesis.given(strategy)(take_one)))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            search()
+    except Exception as error:
+        if is_taking or isinstance(error, hypothesis.errors.Unsatisfiable):
+            raise
+        raise _NotDrawn from error
 
 
 def _type_of(values: Sequence[Any]) -> Any:

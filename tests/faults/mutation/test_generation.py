@@ -1,4 +1,6 @@
+import datetime
 import sys
+from fractions import Fraction
 from typing import Annotated
 
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from ftguard.faults import mutants
 from ftguard.faults._mutation import api
 from ftguard.faults._mutation.domains import domain_of
-from tests.faults.mutation import subjects
+from tests.faults.mutation import hinted, subjects
 
 
 def test_the_solver_finds_the_one_value_that_random_search_misses():
@@ -64,6 +66,7 @@ def test_samples_follow_hints_examples_and_the_seed():
 @pytest.mark.parametrize(
     ("fn", "options", "error", "text"),
     [
+        (hinted.suffix, {}, TypeError, r"for want of 'StrPath' .*_typeshed.*strategies="),
         (subjects.square, {}, TypeError, r"strategies=\{'x': int\}"),
         (subjects.square, {"strategies": {"x": 5}}, TypeError, "no values can be made"),
         (subjects.needle, {"where": lambda x: x[0]}, ValueError, r"where= raised .* needle\(x="),
@@ -73,6 +76,30 @@ def test_samples_follow_hints_examples_and_the_seed():
 def test_it_says_why_no_input_can_be_made(fn, options, error, text):
     with pytest.raises(error, match=text):
         mutants(fn, **options).sample(1)
+
+
+def test_hints_that_are_imported_for_type_checkers_are_read():
+    samples = mutants(hinted.weigh).sample(20)
+    assert {type(day) for each in samples for day in each["days"]} == {datetime.date}
+    assert {type(each["weight"]) for each in samples} == {Fraction}
+    assert not hasattr(hinted, "dt")
+
+
+def test_a_parameter_whose_hint_cannot_be_read_keeps_its_default_with_a_note():
+    report = mutants(hinted.padded, operators="deletion").generate(examples=5, solver=0)
+    assert "path keeps its default" in report.notes[0] and "StrPath" in report.notes[0]
+
+
+def test_a_constructor_that_rejects_drawn_values_leads_to_advice():
+    with pytest.raises(TypeError, match=r"ends before it starts.*strategies=\{'span'"):
+        mutants(hinted.length).sample(50)
+    spans = st.builds(hinted.Span, st.just(0), st.integers(0, 9))
+    assert len(mutants(hinted.length, strategies={"span": spans}).sample(50)) == 50
+
+
+def test_a_solver_that_explored_no_path_says_so():
+    report = mutants(subjects.needle).generate(examples=20, solver=1e-9)
+    assert any("explored no path" in note for note in report.notes)
 
 
 def test_a_missing_solver_names_the_extra(monkeypatch):
