@@ -11,17 +11,14 @@ from contextlib import _GeneratorContextManagerBase
 from inspect import isawaitable
 from typing import Any, TypeVar
 
-from ftguard._core import clock
+from ftguard._core import blocking, clock
+from ftguard._core.unguardable import Unguardable as Unguardable
 
 _T = TypeVar("_T")
 
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any]
 Function = Callable[..., Any]
-
-
-class Unguardable(TypeError):
-    """A mistake in how a guard is used. No guard retries or outvotes it."""
 
 
 class Call:
@@ -53,24 +50,11 @@ class Call:
             clock.sleep(seconds)
 
     async def blocking(self, fn: Callable[..., _T], /, *args: Any) -> _T:
-        """Run blocking work off the event loop, and to its end even if the call is cancelled."""
-        if not self.is_async:
-            return fn(*args)
-        import asyncio
-        import contextvars
+        """Run blocking work off the event loop, and to its end even if the call is cancelled.
 
-        context = contextvars.copy_context()
-        work = asyncio.get_running_loop().run_in_executor(None, context.run, fn, *args)
-        cancelled = None
-        while not work.done():
-            try:
-                await asyncio.wait([work])
-            except asyncio.CancelledError as error:
-                cancelled = error
-        if cancelled is not None:
-            work.exception()  # marks it as seen
-            raise cancelled
-        return work.result()
+        Work that can wait long does so in `blocking.slices`, which lets a cancelled caller go.
+        """
+        return await blocking.in_thread(fn, *args) if self.is_async else fn(*args)
 
     def as_raised(self, error: BaseException) -> BaseException:
         """`error` as the user's code raised it."""

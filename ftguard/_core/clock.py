@@ -6,6 +6,8 @@ import os
 import random
 import time
 
+from ftguard._core import loops
+
 
 class Clock:
     """Real time. Subclass it and pass it to `use_clock` to replace it."""
@@ -22,9 +24,7 @@ class Clock:
         time.sleep(seconds)
 
     async def async_sleep(self, seconds: float) -> None:
-        import asyncio
-
-        await asyncio.sleep(seconds)
+        await loops.current().sleep(seconds)
 
 
 # The last of each is in force. Process-wide, so that a test's switch reaches every thread.

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import select
 from collections.abc import Generator
+from contextlib import nullcontext
 from typing import Any, TypeVar
+
+from ftguard._core import loops
 
 _T = TypeVar("_T")
 
@@ -40,12 +43,15 @@ async def complete(steps: Steps[_T], is_async: bool) -> _T:
 
 
 async def wait_on(steps: Steps[_T]) -> _T:
+    loop, interrupted = loops.current(), False
     try:
         wait = next(steps)
         while True:
             try:
-                await _ready(*wait)
+                with loop.cleaning_up() if interrupted else nullcontext():
+                    await _ready(loop, *wait)
             except BaseException as error:
+                interrupted = True
                 wait = steps.throw(error)
             else:
                 wait = next(steps)
@@ -63,20 +69,5 @@ def _result(end: StopIteration | RuntimeError) -> Any:
     raise end.__cause__ if converted and end.__cause__ else end
 
 
-async def _ready(seconds: float, fd: int | None, writing: bool) -> None:
-    import asyncio
-
-    loop = asyncio.get_running_loop()
-    ready = asyncio.Event()
-    timer = loop.call_later(seconds, ready.set)
-    try:
-        if fd is not None:
-            loop.add_reader(fd, ready.set)
-            if writing:
-                loop.add_writer(fd, ready.set)
-        await ready.wait()
-    finally:
-        timer.cancel()
-        if fd is not None:
-            loop.remove_reader(fd)
-            loop.remove_writer(fd)
+async def _ready(loop: loops.EventLoop, seconds: float, fd: int | None, writing: bool) -> None:
+    await (loop.sleep(seconds) if fd is None else loop.wait_for_fd(seconds, fd, writing))

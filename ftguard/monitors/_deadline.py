@@ -350,7 +350,7 @@ def _forbidden(file: str) -> bool:
     """Is it code that arms, disarms, saves or rolls back, and that never waits?"""
     folder, _, name = file.removeprefix(PACKAGE).removesuffix(".py").partition(os.sep)
     if folder == "_core":
-        return name not in ("call", "clock", "streams")
+        return name not in ("blocking", "call", "clock", "streams")
     return folder == "monitors" and name in ("_deadline", "_limit", "_watchdog")
 
 
