@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ftguard.faults._campaign.comparison import Comparison, compare
     from ftguard.faults._campaign.model import CampaignError, Trial, Upset
     from ftguard.faults._campaign.report import Report
-    from ftguard.faults._crash import crash_test
+    from ftguard.faults._crash.api import crash_test
     from ftguard.faults._inject import Fault, inject
     from ftguard.faults._invariants import InvariantBroken, InvariantReport, Violation
     from ftguard.faults._mutation.api import Mutants, mutants
@@ -31,7 +31,7 @@ else:
         "_campaign.comparison": ("Comparison", "compare"),
         "_campaign.model": ("CampaignError", "Trial", "Upset"),
         "_campaign.report": ("Report",),
-        "_crash": ("crash_test",),
+        "_crash.api": ("crash_test",),
         "_inject": ("Fault", "inject"),
         "_invariants": ("InvariantBroken", "InvariantReport", "Violation"),
         "_mutation.api": ("Mutants", "mutants"),

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from ftguard import idempotent_section
 from ftguard.faults import InvariantBroken, crash_test, inject
-from ftguard.faults._crash import choose_points
-from ftguard.faults._kill_points import Run, Scope, Watcher, run_to_point, survey
+from ftguard.faults._crash.api import choose_points
+from ftguard.faults._crash.points import Run, Scope, Watcher, run_to_point, survey
 from tests.faults import crash_jobs as jobs
 
 SAVE = {"setup": jobs.write_old, "after_kill": jobs.is_old_or_new}
@@ -184,7 +184,7 @@ def test_the_watcher_passes_over_forks_imports_and_apparatus():
 def test_a_run_that_has_fewer_points_this_time_dies_at_its_end(monkeypatch):
     said = []
     monkeypatch.setattr("ftguard._workers.relay.tell_parent", said.append)
-    monkeypatch.setattr("ftguard.faults._kill_points._kill", lambda *order: said.append(order))
+    monkeypatch.setattr("ftguard.faults._crash.points._kill", lambda *order: said.append(order))
     run_to_point(Run(jobs.loop, (), {}, False), Scope(None, "tests"), 5000)
     assert said == [None, (os.getpid(), signal.SIGKILL)]
 

@@ -16,6 +16,16 @@ from ftguard._core import options
 from ftguard._core.call import Function, Unguardable
 from ftguard._workers.failures import Undeliverable
 from ftguard._workers.worker import Worker
+from ftguard.faults._crash.points import (
+    Place,
+    Run,
+    Scope,
+    Survey,
+    in_fork,
+    preload,
+    run_to_point,
+    survey,
+)
 from ftguard.faults._injection.plan import checked_seed
 from ftguard.faults._invariants import (
     Broken,
@@ -32,18 +42,8 @@ from ftguard.faults._invariants import (
     refuse_running_loop,
     require_holds,
 )
-from ftguard.faults._kill_points import (
-    Place,
-    Run,
-    Scope,
-    Survey,
-    in_fork,
-    preload,
-    run_to_point,
-    survey,
-)
 
-_OURS = f"{Path(__file__).parents[1]}{os.sep}"
+_OURS = f"{Path(__file__).parents[2]}{os.sep}"
 _SECOND_LOOKS = 3  # since a line that depends on timing may be missed by chance
 
 

@@ -1,0 +1,1 @@
+"""`crash_test`: kills, power cuts and full disks at each point of a job."""
