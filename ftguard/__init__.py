@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ftguard.durable._idempotent import idempotent_section
     from ftguard.durable._journal import Journal
     from ftguard.errors import (
+        CircuitOpen,
         CorruptState,
         DetectedError,
         FtguardError,
@@ -49,11 +50,13 @@ if TYPE_CHECKING:
     from ftguard.monitors._sequence import SequenceGuard
     from ftguard.monitors._supervisor import heartbeat, supervised
     from ftguard.monitors._watchdog import watchdog
+    from ftguard.redundancy._breaker import CircuitBreaker
     from ftguard.redundancy._lockout import Lockout
     from ftguard.redundancy._n_version import n_version
     from ftguard.redundancy._recovery import recovery_block
     from ftguard.redundancy._redundant import redundant
     from ftguard.redundancy._retry import attempts, retry
+    from ftguard.redundancy._retry_after import retry_after
     from ftguard.redundancy._voters import at_least, majority, mean, median, plurality, unanimous
 else:
     from ftguard._core.lazy import lazy_names
@@ -76,6 +79,7 @@ else:
         "durable._idempotent": ("idempotent_section",),
         "durable._journal": ("Journal",),
         "errors": (
+            "CircuitOpen",
             "CorruptState",
             "DetectedError",
             "FtguardError",
@@ -100,11 +104,13 @@ else:
         "monitors._sequence": ("SequenceGuard",),
         "monitors._supervisor": ("heartbeat", "supervised"),
         "monitors._watchdog": ("watchdog",),
+        "redundancy._breaker": ("CircuitBreaker",),
         "redundancy._lockout": ("Lockout",),
         "redundancy._n_version": ("n_version",),
         "redundancy._recovery": ("recovery_block",),
         "redundancy._redundant": ("redundant",),
         "redundancy._retry": ("attempts", "retry"),
+        "redundancy._retry_after": ("retry_after",),
         "redundancy._voters": ("at_least", "majority", "mean", "median", "plurality", "unanimous"),
     }
     _PACKAGES = (
@@ -122,6 +128,8 @@ else:
     __getattr__, __dir__ = lazy_names(__name__, _HOMES, _PACKAGES)
 
 __all__ = [
+    "CircuitBreaker",
+    "CircuitOpen",
     "ControlLoop",
     "CorruptState",
     "Critical",
@@ -166,6 +174,7 @@ __all__ = [
     "register_type",
     "restore_checkpoint",
     "retry",
+    "retry_after",
     "save_checkpoint",
     "self_test",
     "shared_logging",

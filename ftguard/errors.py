@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 __all__ = [
+    "CircuitOpen",
     "CorruptState",
     "DetectedError",
     "FtguardError",
@@ -93,6 +94,16 @@ class WatchdogTimeout(DetectedError, TimeoutError):
     limit: float = 0.0
     elapsed: float = 0.0
     where: str = ""
+
+
+class CircuitOpen(DetectedError):
+    """A circuit breaker refused the call, which was not made.
+
+    Attributes:
+        retry_after: Seconds until the breaker may let a call through.
+    """
+
+    retry_after: float = 0.0
 
 
 class WorkerDied(DetectedError):

@@ -7,8 +7,9 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Literal, Self
+from dataclasses import dataclass, field, fields
+from itertools import zip_longest
+from typing import Any, Literal, Self
 
 __all__ = ["Event", "EventKind", "Stats", "Subscription", "subscribe"]
 
@@ -49,6 +50,11 @@ class Event:
     attempt: int | None = None
     error: str | None = None
     detail: Mapping[str, str | float | None] = field(default_factory=dict)
+    _error_type: str | None = field(default=None, repr=False, compare=False)  # with its module
+
+    def __setstate__(self, state: list[Any]) -> None:
+        for each, value in zip_longest(fields(self), state):  # 0.1.0 had one field fewer
+            object.__setattr__(self, each.name, value)
 
     def __str__(self) -> str:
         facts = {"version": self.version, "attempt": self.attempt, "error": self.error}

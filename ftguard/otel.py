@@ -29,7 +29,7 @@ def listener(*, meter_provider: MeterProvider | None = None) -> Callable[[Event]
                 "ftguard.technique": event.technique,
                 "ftguard.kind": event.kind,
                 "ftguard.version": event.version,
-                "error.type": event.error,
+                "error.type": event._error_type or event.error,
             }
         )
         facts = {"attempt": event.attempt, **event.detail}

@@ -1,4 +1,4 @@
-"""A guard's voice: its events and its counts."""
+"""A guard's events and counts."""
 
 from __future__ import annotations
 
@@ -34,12 +34,20 @@ class Reporter:
         **detail: str | float | None,
     ) -> None:
         """Report one event. Only the error's type goes out: its message may hold arguments."""
+        self.count(kind)
+        cause = None if error is None else type(error).__name__
+        qualified = None if error is None else _qualified(type(error))
+        facts = self.name, self.technique, clock.wall(), version, attempt, cause, detail, qualified
+        _publish(Event(kind, *facts))
+
+    def count(self, kind: EventKind) -> None:
         self._events.setdefault(kind, 0)
         self._events[kind] += 1
-        cause = None if error is None else type(error).__name__
-        _publish(
-            Event(kind, self.name, self.technique, clock.wall(), version, attempt, cause, detail)
-        )
 
     def stats(self) -> Stats:
         return Stats(self.calls, Counter(self._events))
+
+
+def _qualified(kind: type) -> str:
+    module = kind.__module__
+    return kind.__qualname__ if module == "builtins" else f"{module}.{kind.__qualname__}"

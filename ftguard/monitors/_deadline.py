@@ -351,7 +351,7 @@ def _forbidden(file: str) -> bool:
     folder, _, name = file.removeprefix(PACKAGE).removesuffix(".py").partition(os.sep)
     if folder == "_core":
         return name not in ("blocking", "call", "clock", "streams")
-    return folder == "monitors" and name in ("_deadline", "_limit", "_watchdog")
+    return folder == "monitors" and name in ("_deadline", "_time_limit", "_watchdog")
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:

@@ -19,7 +19,7 @@ from ftguard._core.shield import Block, shielded
 from ftguard.errors import WatchdogTimeout, WorkerDied
 from ftguard.monitors._deadline import Deadline, awaiting_task, current_task, current_watch
 from ftguard.monitors._hooks import Hook
-from ftguard.monitors._limit import Limit
+from ftguard.monitors._time_limit import TimeLimit
 
 _F = TypeVar("_F")
 
@@ -170,7 +170,7 @@ class _Watchdog(Guard):
         self.on_expire = on_expire
 
     async def run(self, call: Call) -> Any:
-        limit = Limit(call, self.limit, self.name)
+        limit = TimeLimit(call, self.limit, self.name)
         try:
             if self.isolate:
                 return await limit.isolated(call.target, call.args, call.kwargs)

@@ -13,7 +13,7 @@ from ftguard._core.guard import is_async
 from ftguard._workers import failures, shipping
 from ftguard._workers.arithmetic import Arithmetic
 from ftguard._workers.pool import run_isolated
-from ftguard.monitors._limit import limited
+from ftguard.monitors._time_limit import limited
 from ftguard.redundancy._changes import LostChanges
 
 

@@ -15,9 +15,9 @@ from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.seal import Sealed
 from ftguard.errors import WatchdogTimeout
 from ftguard.redundancy._acceptance import Acceptance
-from ftguard.redundancy._crews import AsyncCrew, Crew, Outcome, outcome_of
+from ftguard.redundancy._concurrent import AsyncVersionGroup, Outcome, VersionGroup, outcome_of
 from ftguard.redundancy._failures import is_maskable
-from ftguard.redundancy._lockout import Breakers, Lockout, checked_lockout
+from ftguard.redundancy._lockout import Admissions, Lockout, Lockouts, checked_lockout
 from ftguard.redundancy._poll import Poll
 from ftguard.redundancy._versions import function_list, named_versions, runner
 from ftguard.redundancy._voters import Voter, checked_voter, majority
@@ -97,7 +97,7 @@ class NVersion(CheckedGuard):
         self._early = early
         self._timeout = timeout
         self._run = runner(self.name, timeout, run == "processes")
-        self._breakers = Breakers(lockout, self._versions, self.reporter) if lockout else None
+        self._lockouts = Lockouts(lockout, self._versions, self) if lockout else None
         self._lowers_quorum = bool(lockout and lockout.lower_quorum)
         if not isinstance(run, str):
             from ftguard.redundancy._executors import Sender
@@ -105,8 +105,14 @@ class NVersion(CheckedGuard):
             self._sender = Sender(run, timeout, self.name)
 
     async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Sealed:
-        poll = Poll(self.reporter, self._voter, self._versions, self._breakers)
-        versions = self._versions if self._breakers is None else self._admitted(poll)
+        if self._lockouts is None:
+            return await self._vote(call, inputs, None)
+        with self._lockouts.for_call(call) as admissions:
+            return await self._vote(call, inputs, admissions)
+
+    async def _vote(self, call: Call, inputs: Inputs, admissions: Admissions | None) -> Sealed:
+        poll = Poll(self.reporter, self._voter, self._versions, admissions)
+        versions = self._versions if admissions is None else self._admitted(poll, admissions)
         if self._mode is None:
             for version, fn in versions.items():
                 arguments = inputs.copy()
@@ -118,10 +124,9 @@ class NVersion(CheckedGuard):
         inputs.rewind_files()
         return poll.close()
 
-    def _admitted(self, poll: Poll) -> dict[str, Function]:
-        assert self._breakers is not None
+    def _admitted(self, poll: Poll, admissions: Admissions) -> dict[str, Function]:
         for version in self._versions:
-            if refusal := self._breakers.refusal(version):
+            if refusal := admissions.refusal(version):
                 poll.absent[version] = refusal
         present = {name: fn for name, fn in self._versions.items() if name not in poll.absent}
         if self._lowers_quorum:
@@ -157,14 +162,17 @@ class NVersion(CheckedGuard):
         from ftguard._workers.pool import KillSwitch
 
         pending = {version: inputs.copy(concurrent=True) for version in versions}
-        crew, switch = AsyncCrew(call) if call.is_async else Crew(call), KillSwitch()
+        group, switch = (
+            AsyncVersionGroup(call) if call.is_async else VersionGroup(call),
+            KillSwitch(),
+        )
         started = time.monotonic()
         try:
             for version, fn in versions.items():
-                self._start(crew, switch, version, fn, pending[version])
+                self._start(group, switch, version, fn, pending[version])
             deadline = self._backstop()
             while pending:
-                outcome = await crew.next(deadline)
+                outcome = await group.next(deadline)
                 if outcome is None:
                     outcome = self._timed_out(next(iter(pending)), time.monotonic() - started)
                 if outcome.version in pending:
@@ -173,16 +181,18 @@ class NVersion(CheckedGuard):
                         break
         finally:
             switch.pull()
-            await crew.disband()
+            await group.cancel_rest()
         poll.sort(versions)
 
-    def _start(self, crew: Crew, switch: Any, version: str, fn: Function, arguments: Any) -> None:
+    def _start(
+        self, group: VersionGroup, switch: Any, version: str, fn: Function, arguments: Any
+    ) -> None:
         if self._mode == "threads":
-            crew.start(version, partial(self._work, fn, arguments), awaits=is_async(fn))
+            group.start(version, partial(self._work, fn, arguments), awaits=is_async(fn))
         elif self._mode == "processes":
-            crew.start(version, partial(self._work, fn, arguments, switch=switch), awaits=True)
+            group.start(version, partial(self._work, fn, arguments, switch=switch), awaits=True)
         else:
-            crew.follow(version, *self._sender.submit(fn, *arguments))
+            group.follow(version, *self._sender.submit(fn, *arguments))
 
     def _backstop(self) -> float | None:
         """When to stop waiting for versions that their own limit has failed to end."""

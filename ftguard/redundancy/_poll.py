@@ -11,7 +11,7 @@ from ftguard._core.ambient import positions
 from ftguard._core.reporter import Reporter
 from ftguard._core.seal import Sealed
 from ftguard.errors import DetectedError, NoConsensus
-from ftguard.redundancy._lockout import Breakers
+from ftguard.redundancy._lockout import Admissions
 from ftguard.redundancy._voters import Verdict, Voter
 
 _MOST_SHOWN = 80
@@ -19,7 +19,7 @@ _MOST_SHOWN = 80
 
 class Poll:
     __slots__ = (
-        "_breakers",
+        "_admissions",
         "_dissenters",
         "_flows",
         "_reporter",
@@ -31,11 +31,11 @@ class Poll:
     )
 
     def __init__(
-        self, reporter: Reporter, voter: Voter, electorate: Sized, breakers: Breakers | None
+        self, reporter: Reporter, voter: Voter, electorate: Sized, admissions: Admissions | None
     ) -> None:
         self._reporter = reporter
         self._voter = voter
-        self._breakers = breakers
+        self._admissions = admissions
         self._flows: dict[str, Any] = {}
         self._dissenters: set[str] = set()
         self.electorate = electorate  # the versions that a quorum is counted over
@@ -81,7 +81,7 @@ class Poll:
         return answer
 
     async def _recount(self) -> Any:
-        self._breakers = None  # each version's record has been kept once
+        self._admissions = None  # each version's record has been kept once
         return self.close().held[0]
 
     def _verdict(self) -> Verdict | None:
@@ -106,15 +106,15 @@ class Poll:
         for version in (*self.ballots, *self.failures):
             if version not in winners:
                 self._dissent(version)
-            elif self._breakers:
-                self._breakers.passed(version)
+            elif self._admissions:
+                self._admissions.passed(version)
 
     def _dissent(self, version: str) -> None:
         if version not in self._dissenters:
             self._dissenters.add(version)
             self._reporter.emit("dissent", version=version, error=self.failures.get(version))
-            if self._breakers:
-                self._breakers.failed(version)
+            if self._admissions:
+                self._admissions.failed(version)
 
     def _no_consensus(self) -> NoConsensus:
         for version in self.failures:

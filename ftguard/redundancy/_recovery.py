@@ -6,9 +6,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from ftguard._core import options
-from ftguard._core.call import Function
+from ftguard._core.call import Call, Function
+from ftguard._core.checked import HeadStart
 from ftguard._core.guard import Decorator, decorator
-from ftguard._core.inputs import Rollback
+from ftguard._core.inputs import Inputs, Rollback
+from ftguard._core.seal import Sealed
 from ftguard.errors import (
     DetectedError,
     InDoubt,
@@ -19,7 +21,7 @@ from ftguard.errors import (
     SequenceError,
 )
 from ftguard.redundancy._failures import On, failure_test
-from ftguard.redundancy._lockout import Breakers, Lockout, checked_lockout
+from ftguard.redundancy._lockout import Lockout, Lockouts, checked_lockout
 from ftguard.redundancy._series import Series, SeriesGuard
 from ftguard.redundancy._versions import function_list, named_versions, runner
 
@@ -83,15 +85,23 @@ class RecoveryBlock(SeriesGuard):
         kinds = on if isinstance(on, (tuple, list)) else (on,)
         self._names_unsettled = any(kind in _UNSETTLED for kind in kinds)
         self._run = runner(self.name, timeout, isolate)
-        self._breakers = Breakers(lockout, versions, self.reporter) if lockout else None
+        self._lockouts = Lockouts(lockout, versions, self) if lockout else None
         self.takes_shortcut &= timeout is None and not isolate and lockout is None
+
+    def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Any:
+        if self._lockouts is None:
+            return super().decide(call, inputs, head_start)
+        return self._decide_with(self._lockouts, Series(call, inputs, 0.0))
+
+    async def _decide_with(self, lockouts: Lockouts, series: Series) -> Sealed:
+        with lockouts.for_call(series.call) as series.notes:
+            return await self._go_on(series)
 
     def version(self, series: Series) -> str:
         return self._names[len(series.failures)]
 
     def attempt(self, series: Series) -> Any:
-        if self._breakers and (refusal := self._breakers.refusal(self.version(series))):
-            series.notes = refusal
+        if self._lockouts and (refusal := series.notes.refusal(self.version(series))):
             raise refusal
         series.arguments = series.inputs.lend()
         return self._run(series.call, self._functions[len(series.failures)], *series.arguments)
@@ -104,18 +114,19 @@ class RecoveryBlock(SeriesGuard):
         return is_own or isinstance(error, SequenceError) or self._matches(error)
 
     def passed(self, series: Series) -> None:
-        if self._breakers:
-            self._breakers.passed(self.version(series))
+        if self._lockouts:
+            series.notes.passed(self.version(series))
 
     async def failed(self, series: Series) -> None:
         failures = series.failures
         version, failure = self._names[len(failures) - 1], failures[-1]
-        is_last, sat_out = len(failures) == len(self._names), failure is series.notes
+        is_last = len(failures) == len(self._names)
+        sat_out = self._lockouts is not None and version in series.notes.refused
         if is_last or not sat_out:
             kind: Any = "gave_up" if is_last else "fallback"
             self.reporter.emit(kind, version=version, attempt=len(failures), error=failure)
-        if self._breakers and not sat_out:
-            self._breakers.failed(version)
+        if self._lockouts:
+            series.notes.failed(version)
         if is_last:
             pairs = zip(self._names, failures, strict=True)
             summary = ", ".join(f"{name}: {_summary(error)}" for name, error in pairs)

@@ -65,7 +65,7 @@ def runner(guard: str, timeout: float | None, isolate: bool) -> Function:
     """An async function of (call, fn, args, kwargs) that runs one version within its limits."""
     if timeout is None and not isolate:
         return Call.invoke
-    from ftguard.monitors._limit import limited
+    from ftguard.monitors._time_limit import limited
 
     run = partial(limited, timeout=timeout, isolate=isolate, guard=guard)
     if not isolate:

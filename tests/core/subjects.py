@@ -25,6 +25,8 @@ GUARDS = {
     "n_version_threads": lambda fn, **o: ftguard.n_version([fn, fn], run="threads", **o)(fn),
     "retry": lambda fn, **o: ftguard.retry(on=BaseException, wait=0, **o)(fn),
     "retry_rollback": lambda fn, **o: ftguard.retry(on=Exception, wait=0, rollback=True, **o)(fn),
+    "breaker": lambda fn, **o: ftguard.CircuitBreaker(on=BaseException, **o)(fn),
+    "breaker_keyed": lambda fn, **o: ftguard.CircuitBreaker(rate=0.5, key=fresh_key, **o)(fn),
     "redundant": lambda fn, **o: ftguard.redundant(**o)(fn),
     "reasonable": lambda fn, **o: ftguard.reasonable(check=anything, **o)(fn),
     "watchdog": lambda fn, **o: ftguard.watchdog(60, **o)(fn),

@@ -6,7 +6,7 @@ import pytest
 
 from ftguard import WatchdogTimeout, WorkerDied, stats, watchdog
 from ftguard._core.call import Call, drive
-from ftguard.monitors._limit import limited
+from ftguard.monitors._time_limit import limited
 from ftguard.testing import capture_events
 from tests.workers import guarded, targets
 from tests.workers.support import run_script

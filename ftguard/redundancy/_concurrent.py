@@ -6,13 +6,17 @@ import contextvars
 import threading
 import time
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
+from ftguard._core import loops
 from ftguard._core.ambient import positions
 from ftguard._core.call import Call, drive
 
 Work = Callable[[Call], Coroutine[Any, Any, Any]]
+
+_CLEAN_UP_TIME = 0.1  # for cancelled tasks; one that refuses to stop is left behind
 
 
 class Outcome(NamedTuple):
@@ -29,12 +33,12 @@ async def outcome_of(version: str, work: Work, call: Call) -> Outcome:
         return Outcome(version, None, call.as_raised(error))
 
 
-class Crew:
+class VersionGroup:
     """For a plain call. Its threads are daemons, so that a hung version cannot hold up exit."""
 
     def __init__(self, call: Call) -> None:
         self._call = call
-        self._arrivals: Any = SimpleQueue()
+        self._arrivals: SimpleQueue[Outcome] = SimpleQueue()
         self._cancellable: list[Any] = []
 
     def deliver(self, outcome: Outcome) -> None:
@@ -67,55 +71,57 @@ class Crew:
             left = 0.05 if deadline is None else deadline - time.monotonic()
             try:
                 # In short waits, since a watchdog cannot interrupt a long one in another thread.
-                return self._arrivals.get(timeout=max(0.0, min(0.05, left)))  # type: ignore[no-any-return]
+                return self._arrivals.get(timeout=max(0.0, min(0.05, left)))
             except Empty:
                 if left <= 0:
                     return None
 
-    async def disband(self) -> None:
+    async def cancel_rest(self) -> None:
         for pending in self._cancellable:
             pending.cancel()
 
 
-class AsyncCrew(Crew):
+class AsyncVersionGroup(VersionGroup):
     """For an async call: tasks for what awaits, threads for what blocks."""
 
     def __init__(self, call: Call) -> None:
-        import asyncio
+        from concurrent.futures import Future
 
         super().__init__(call)
-        self._loop = asyncio.get_running_loop()
-        self._arrivals = asyncio.Queue()
-        self._tasks: list[asyncio.Task[None]] = []
+        self._loop = loops.current()
+        self._tasks: list[loops.Spawned] = []
+        self._new_signal = Future[None]
+        self._arrived = self._new_signal()
 
     def deliver(self, outcome: Outcome) -> None:
-        try:  # noqa: SIM105
-            self._loop.call_soon_threadsafe(self._arrivals.put_nowait, outcome)
-        except RuntimeError:
-            pass  # a straggler has outlived the loop
+        super().deliver(outcome)
+        with suppress(Exception):  # another arrival has set it
+            self._arrived.set_result(None)
 
     def start(self, version: str, work: Work, *, awaits: bool) -> None:
         async def run() -> None:
-            self._arrivals.put_nowait(await outcome_of(version, work, self._call))
+            self.deliver(await outcome_of(version, work, self._call))
 
         if awaits:
-            self._tasks.append(self._loop.create_task(run(), name=f"ftguard-{version}"))
+            self._tasks.append(self._loop.spawn(run, f"ftguard-{version}"))
         else:
             super().start(version, work, awaits=False)
 
     async def next(self, deadline: float | None) -> Outcome | None:
-        import asyncio
+        while True:
+            self._arrived = self._new_signal()  # before the look, so that no arrival is missed
+            if not self._arrivals.empty():
+                return self._arrivals.get()
+            left = None if deadline is None else deadline - time.monotonic()
+            if not await self._loop.wait(self._arrived, left):
+                return None
 
-        try:
-            async with asyncio.timeout(None if deadline is None else deadline - time.monotonic()):
-                return await self._arrivals.get()  # type: ignore[no-any-return]
-        except TimeoutError:
-            return None
-
-    async def disband(self) -> None:
-        import asyncio
-
-        await super().disband()
-        running = [task for task in self._tasks if task.cancel()]
-        if running:
-            await asyncio.wait(running, timeout=0.1)  # their clean-up, but not a refusal to stop
+    async def cancel_rest(self) -> None:
+        await super().cancel_rest()
+        running = [task for task in self._tasks if not task.ended.done()]
+        for task in running:
+            task.cancel()
+        end = time.monotonic() + _CLEAN_UP_TIME
+        for task in running:
+            with self._loop.cleaning_up():
+                await self._loop.wait(task.ended, end - time.monotonic())
