@@ -148,7 +148,7 @@ class Guarded(BaseObjectProxy):  # type: ignore[type-arg]
 
     # This class has annotations of its own, which would hide the function's.
     @property
-    def __annotations__(self) -> dict[str, Any]:  # type: ignore[override]
+    def __annotations__(self) -> dict[str, Any]:
         return self.__wrapped__.__annotations__  # type: ignore[no-any-return]
 
     @__annotations__.setter

@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from ftguard.faults._campaign.model import CampaignError, Trial, Upset
     from ftguard.faults._campaign.report import Report
     from ftguard.faults._crash.api import crash_test
-    from ftguard.faults._inject import Fault, inject
+    from ftguard.faults._injection.api import Fault, inject
+    from ftguard.faults._injection.sweep import sweep
     from ftguard.faults._invariants import InvariantBroken, InvariantReport, Violation
     from ftguard.faults._mutation.api import Mutants, mutants
     from ftguard.faults._mutation.diversity import along_gradient, perturb
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from ftguard.faults._scripted.rain import random_upsets
     from ftguard.faults._scripted.script import Flip, Jump, scripted_upsets
     from ftguard.faults._scripted.trace import UpsetTrace
-    from ftguard.faults._sweep import sweep
 else:
     _HOMES = {
         "_assertions": ("assert_campaign",),
@@ -32,7 +32,7 @@ else:
         "_campaign.model": ("CampaignError", "Trial", "Upset"),
         "_campaign.report": ("Report",),
         "_crash.api": ("crash_test",),
-        "_inject": ("Fault", "inject"),
+        "_injection.api": ("Fault", "inject"),
         "_invariants": ("InvariantBroken", "InvariantReport", "Violation"),
         "_mutation.api": ("Mutants", "mutants"),
         "_mutation.diversity": ("along_gradient", "perturb"),
@@ -44,7 +44,7 @@ else:
         "_scripted.rain": ("random_upsets",),
         "_scripted.script": ("Flip", "Jump", "scripted_upsets"),
         "_scripted.trace": ("UpsetTrace",),
-        "_sweep": ("sweep",),
+        "_injection.sweep": ("sweep",),
     }
 
     __getattr__, __dir__ = lazy_names(__name__, _HOMES)

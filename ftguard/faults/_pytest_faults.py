@@ -8,7 +8,7 @@ from typing import Any
 
 import pytest
 
-from ftguard.faults._inject import Fault, Target, inject
+from ftguard.faults._injection.api import Fault, Target, inject
 
 
 class Faults:

@@ -335,7 +335,6 @@ def rows():
         ({"returns": 1, "rate": 10}, ValueError, "between 0 and 1"),
         ({"returns": 1, "rate": "10%"}, TypeError, "rate takes"),
         ({"returns": 1, "seed": None}, TypeError, "seed takes"),
-        ({"target": rows, "returns": [], "after": True}, TypeError, "generator function"),
     ],
 )
 def test_wrong_options_fail_at_once(options, error, message):

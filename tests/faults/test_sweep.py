@@ -150,7 +150,7 @@ def test_a_scenario_that_never_gives_up(monkeypatch):
             with contextlib.suppress(Exception):
                 return bank.add("a", 0)
 
-    monkeypatch.setattr("ftguard.faults._sweep._MOST_FIRINGS", 50)
+    monkeypatch.setattr("ftguard.faults._injection.sweep._MOST_FIRINGS", 50)
     with pytest.raises(InvariantBroken, match="still trying after 50 failed calls"):
         swept(stubborn)
 

@@ -9,14 +9,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ftguard._core.shield import shielded
-from ftguard.faults._injection.aim import Aim, Hook
-from ftguard.faults._injection.firing import Charge, charges, spared
+from ftguard.faults._injection.aim import Aim, Way
+from ftguard.faults._injection.armed import ArmedFault, by_token
+from ftguard.faults._injection.spared import spared
+from ftguard.faults._injection.stand_in import Attribute, Everywhere, InPartial
+from ftguard.faults._injection.trampoline import Trampoline
+
+_Hook = Trampoline | Everywhere | Attribute | InPartial
+_HOOKS: dict[Way, type[_Hook]] = {
+    Way.CODE: Trampoline,
+    Way.REFERENCES: Everywhere,
+    Way.ATTRIBUTE: Attribute,
+    Way.PARTIAL: InPartial,
+}
 
 
 @dataclass(slots=True)
 class _Site:
     token: str
-    hook: Hook
+    hook: _Hook
     users: int = 0
 
 
@@ -39,11 +50,11 @@ def hooked(aim: Aim) -> Iterator[str]:
 
 
 def _take(aim: Aim) -> _Site:
-    assert aim.hook is not None
+    assert aim.way is not None
     with shielded(), _lock:
         if aim.key not in _sites:
             token = new_id()
-            _sites[aim.key] = _Site(token, aim.hook(aim.subject, token))
+            _sites[aim.key] = _Site(token, _HOOKS[aim.way](aim.subject, token))
         site = _sites[aim.key]
         site.users += 1
         return site
@@ -59,17 +70,17 @@ def _release(aim: Aim) -> None:
 
 
 @contextmanager
-def armed(token: str, charge: Charge) -> Iterator[None]:
+def arming(token: str, armed: ArmedFault) -> Iterator[None]:
     with _lock:
-        charges[token] = (*charges.get(token, ()), charge)
+        by_token[token] = (*by_token.get(token, ()), armed)
     try:
         yield
     finally:
         with _lock:
-            if others := tuple(each for each in charges[token] if each is not charge):
-                charges[token] = others
+            if others := tuple(each for each in by_token[token] if each is not armed):
+                by_token[token] = others
             else:
-                del charges[token]
+                del by_token[token]
 
 
 def _renew_lock() -> None:

@@ -14,6 +14,7 @@ from typing import Any
 
 from ftguard._core import options
 from ftguard._core.call import Unguardable
+from ftguard._core.guard import is_async
 
 CORRUPTIONS = ("bitflip", "nan")
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
@@ -70,10 +71,23 @@ class Effect:
     bit: int | None = None
     kill: int | None = None
     after: bool = False
+    at_item: int | None = None
+    passes_other_results: bool = False  # with `at_item`: a result that is no stream is no mistake
+    when: Callable[..., object] | None = None  # here, since it too may fail to reach a worker
+
+    @property
+    def corrupts_result(self) -> bool:
+        return self.corrupt is not None and self.argument is None
 
     @property
     def sets_result(self) -> bool:
-        return self.returns is not UNSET or (self.corrupt is not None and self.argument is None)
+        return self.returns is not UNSET or self.corrupts_result
+
+    @property
+    def follows_the_call(self) -> bool:
+        """Whether nothing happens until the real call has been made."""
+        only_corrupts = self.corrupts_result and self.delay is None
+        return self.after or self.at_item is not None or only_corrupts
 
     def __str__(self) -> str:
         parts = []
@@ -89,7 +103,7 @@ class Effect:
             parts.append(f"corrupt {what}")
         if self.kill is not None:
             parts.append("kill the process")
-        return " and ".join(parts)
+        return " and ".join(parts) + ("" if self.at_item is None else f" at item {self.at_item}")
 
 
 def exception_for(raises: type[BaseException] | BaseException, name: str) -> BaseException:
@@ -121,6 +135,8 @@ def checked_effect(
     bit: Any,
     kill: Any,
     after: Any,
+    at_item: Any,
+    when: Any,
 ) -> Effect:
     outcomes = {
         "raises": raises is not None,
@@ -148,7 +164,17 @@ def checked_effect(
     if delay is not None:
         delay = options.seconds("delay", delay, zero=True)
     delay = float("inf") if hang else delay
-    return Effect(raises, returns, delay, corrupt, argument, bit, _signal(kill), after)
+    if at_item is not None:
+        at_item = options.count("at_item", at_item)
+        if argument is not None:
+            raise TypeError("an argument is corrupted before the call, so leave out at_item=")
+    if when is not None and (not callable(when) or is_async(when)):
+        raise TypeError(
+            f'when takes a plain function, as in when=lambda key: key == "a"; got {when!r}'
+        )
+    return Effect(
+        raises, returns, delay, corrupt, argument, bit, _signal(kill), after, at_item, when=when
+    )
 
 
 def _check_corruption(corrupt: Any, argument: Any, bit: Any) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-import inspect
 import sys
 from contextlib import suppress
 from functools import partial
@@ -12,7 +11,9 @@ from types import CellType, FunctionType, MemberDescriptorType, MethodType
 from typing import Any, SupportsIndex
 
 from ftguard._core.codec import lookup
-from ftguard.faults._injection.firing import due, spared, strike, strike_plain
+from ftguard.faults._injection.armed import due
+from ftguard.faults._injection.effects import call_with
+from ftguard.faults._injection.spared import spared
 
 _OWN = "ftguard.faults._injection"
 _DEPTH = 2  # of immutable holders, one inside the other
@@ -21,20 +22,16 @@ _DEPTH = 2  # of immutable holders, one inside the other
 class StandIn:
     """Equal to the original, and the same as it once the fault is over."""
 
-    __slots__ = ("__weakref__", "__wrapped__", "_is_async", "_token")
+    __slots__ = ("__weakref__", "__wrapped__", "_token")
 
     def __init__(self, original: Any, token: str) -> None:
         object.__setattr__(self, "__wrapped__", original)
         object.__setattr__(self, "_token", token)
-        object.__setattr__(self, "_is_async", inspect.iscoroutinefunction(original))
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        shots = due(self._token, args, 1)
-        if not shots:
-            return self.__wrapped__(*args, **kwargs)
-        if self._is_async:
-            return strike(shots, self.__wrapped__, args, kwargs, "coroutine")
-        return strike_plain(shots, self.__wrapped__, args, kwargs)
+        original = self.__wrapped__
+        hits = due(self._token, original, args, kwargs, 1)
+        return call_with(hits, original, args, kwargs) if hits else original(*args, **kwargs)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         binds = instance is not None and spared(_binds, self.__wrapped__)
@@ -113,12 +110,29 @@ class Attribute:
             kind = owner if isinstance(owner, type) else type(owner)
             raise TypeError(
                 f"{kind.__qualname__}.{name} belongs to a built-in type, whose methods cannot be "
-                "changed. Aim at the Python function that calls it, or use a subclass."
+                f"changed. {_way_to_reach(kind, name)}"
             ) from error
 
     def remove(self) -> None:
         if type(vars(self._owner).get(self._name)) is StandIn:
             delattr(self._owner, self._name)
+
+
+def _way_to_reach(built_in: type, name: str) -> str:
+    subclasses: list[type] = type.__subclasses__(built_in)
+    heirs = [
+        f'"{heir.__module__}.{heir.__qualname__}.{name}"'
+        for heir in subclasses
+        if name not in vars(heir)
+        and heir.__name__ == built_in.__name__
+        and lookup(sys.modules.get(heir.__module__), heir.__qualname__) is heir
+    ]
+    if heirs:
+        return f"Give the dotted name of the Python class that inherits it: {heirs[0]}."
+    return (
+        "Aim at the Python function that calls it, or give its dotted name in a subclass of "
+        f'yours, as in "app.My{built_in.__name__.title()}.{name}".'
+    )
 
 
 class InPartial:

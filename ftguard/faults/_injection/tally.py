@@ -8,8 +8,8 @@ import tempfile
 import threading
 from contextlib import suppress
 
-CALLS, FIRED = 0, 1
-_COUNTS = struct.Struct("2q")
+CALLS, FIRED, ITEMS = 0, 1, 2
+_COUNTS = struct.Struct("3q")
 
 
 class Tally:
@@ -20,7 +20,7 @@ class Tally:
 
     def __init__(self, path: str | None = None) -> None:
         self._lock = threading.RLock()
-        self._counts = [0, 0]
+        self._counts = [0, 0, 0]
         self._path = path
         self._owner = None if path else os.getpid()
         self._closed = False

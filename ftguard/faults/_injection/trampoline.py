@@ -12,16 +12,14 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from ftguard._core.call import Args, Kwargs
-from ftguard.faults._injection.firing import due, spared, strike, strike_plain
+from ftguard.faults._injection.aim import FILE as FILE
+from ftguard.faults._injection.aim import kind_of
+from ftguard.faults._injection.armed import due
+from ftguard.faults._injection.effects import call_with
+from ftguard.faults._injection.spared import spared
 
 __tracebackhide__ = True
 
-FILE = "<injected fault>"
-_KINDS = {
-    inspect.CO_COROUTINE: "coroutine",
-    inspect.CO_GENERATOR: "generator",
-    inspect.CO_ASYNC_GENERATOR: "async generator",
-}
 _SOURCE = """
 def enclosure({free}):
     {define} trampoline({parameters}):
@@ -32,7 +30,7 @@ _BODIES = {
     "plain": "return {enter}",
     "coroutine": "return await {enter}",
     "generator": "return (yield from {enter})",
-    "async generator": """_ftguard_items = await {enter}
+    "async generator": """_ftguard_items = {enter}
         _ftguard_step = _ftguard_items.asend(None)
         while True:
             try:
@@ -46,15 +44,6 @@ _BODIES = {
 }
 
 
-def kind_of(code: CodeType) -> str:
-    return next((kind for flag, kind in _KINDS.items() if code.co_flags & flag), "plain")
-
-
-def own_code(function: FunctionType) -> CodeType:
-    code = function.__code__
-    return code.co_consts[-1] if code.co_filename == FILE else code
-
-
 class Trampoline:
     def __init__(self, function: FunctionType, token: str) -> None:
         self._function = function
@@ -66,12 +55,10 @@ class Trampoline:
             self._function.__code__ = self._original
 
 
-def enter(token: str, kind: str, cells: Any, args: Args, kwargs: Kwargs) -> Any:
+def enter(token: str, cells: Any, args: Args, kwargs: Kwargs) -> Any:
     original = spared(_rebuild, cells)
-    shots = due(token, args, 2)
-    if kind in ("coroutine", "async generator"):
-        return strike(shots, original, args, kwargs, kind)
-    return strike_plain(shots, original, args, kwargs) if shots else original(*args, **kwargs)
+    hits = due(token, original, args, kwargs, 2)
+    return call_with(hits, original, args, kwargs) if hits else original(*args, **kwargs)
 
 
 def _rebuild(cells: FunctionType) -> FunctionType:
@@ -91,7 +78,7 @@ def _code_for(original: CodeType, token: str) -> CodeType:
     kind, free = kind_of(original), ", ".join(original.co_freevars)
     args = "".join(f"{name}, " for name in (*positional, *star))
     kwargs = ", ".join([*(f"{name!r}: {name}" for name in keywords), *stars])
-    call = f"_ftguard_enter({token!r}, {kind!r}, lambda: ({free}), ({args}), {{{kwargs}}})"
+    call = f"_ftguard_enter({token!r}, lambda: ({free}), ({args}), {{{kwargs}}})"
     source = _SOURCE.format(
         free=free,
         define="def" if kind in ("plain", "generator") else "async def",

@@ -20,12 +20,13 @@ from weakref import WeakKeyDictionary
 from ftguard._core.guard import guards_of
 from ftguard._workers import failures, shipping, worker
 from ftguard.faults._injection import hooks
-from ftguard.faults._injection.aim import Aim, aim_at
-from ftguard.faults._injection.firing import Charge, charges, in_force, spared
+from ftguard.faults._injection.aim import Aim, Way, own_code
+from ftguard.faults._injection.armed import ArmedFault, by_token, in_force
 from ftguard.faults._injection.plan import Effect, Schedule
+from ftguard.faults._injection.spared import spared
 from ftguard.faults._injection.stand_in import StandIn
 from ftguard.faults._injection.tally import Tally
-from ftguard.faults._injection.trampoline import Trampoline, own_code
+from ftguard.faults._injection.targets import aim_at
 
 
 class _Parcel(NamedTuple):
@@ -44,31 +45,31 @@ class _Parcel(NamedTuple):
     effect: bytes | str
 
 
-_addresses: WeakKeyDictionary[Charge, bytes | None] = WeakKeyDictionary()
+_addresses: WeakKeyDictionary[ArmedFault, bytes | None] = WeakKeyDictionary()
 
 
 def _ask() -> worker.Rider | None:
-    parcels = spared(_parcels) if charges else []
+    parcels = spared(_parcels) if by_token else []
     # The counts come back through the tally's file.
     return worker.Rider(partial(_setup, parcels), bool) if parcels else None
 
 
 def _parcels() -> list[_Parcel]:
-    return [_pack(charge, path) for charge in in_force() if (path := charge.tally.share())]
+    return [_pack(armed, path) for armed in in_force() if (path := armed.tally.share())]
 
 
-def _pack(charge: Charge, tally: str) -> _Parcel:
-    aim = charge.aim
-    if charge not in _addresses:
-        _addresses[charge] = _dumped(_address(aim))
+def _pack(armed: ArmedFault, tally: str) -> _Parcel:
+    aim = armed.aim
+    if armed not in _addresses:
+        _addresses[armed] = _dumped(_address(aim))
     return _Parcel(
-        *(charge.id, charge.name, charge.stream, charge.schedule, tally),
-        tokens=[token for token, each in list(charges.items()) if charge in each],
-        address=_addresses[charge],
+        *(armed.id, armed.name, armed.stream, armed.schedule, tally),
+        tokens=[token for token, each in list(by_token.items()) if armed in each],
+        address=_addresses[armed],
         of_class=_dumped(aim.of_class),
         instance=_dumped(aim.instances[:1] or None),
         is_selective=bool(aim.instances) or aim.of_class is not None,
-        effect=_dumped_effect(charge.effect),
+        effect=_dumped_effect(armed.effect),
     )
 
 
@@ -106,7 +107,7 @@ def _loaded_effect(payload: bytes | str) -> Effect | str:
 def _stuck(error: Exception) -> str:
     return (
         f"it cannot be sent to a worker process ({error}); "
-        "what raises=, returns= or corrupt= has must be picklable"
+        "what raises=, returns=, corrupt= or when= has must be picklable"
     )
 
 
@@ -117,9 +118,9 @@ def _address(aim: Aim) -> Any:
     if aim.instances and (owner := _global_name(aim.instances[0])):
         method = aim.subject.__name__
         return f"{owner}.{method}" if hasattr(aim.instances[0], method) else aim.subject
-    if aim.hook is Trampoline and shipping._by_name(aim.subject):
+    if aim.way is Way.CODE and shipping._by_name(aim.subject):
         return aim.subject
-    if (name := _global_name(aim.subject)) or aim.hook is not Trampoline:
+    if (name := _global_name(aim.subject)) or aim.way is not Way.CODE:
         return name
     code, module = own_code(aim.subject), aim.subject.__globals__.get("__name__")
     is_made_on_import = "<locals>" not in code.co_qualname and shipping._importable(module)
@@ -173,7 +174,7 @@ def _setup(parcels: list[_Parcel], tell: object) -> Iterator[None]:
 
 
 def _unpack(parcel: _Parcel, stack: ExitStack) -> None:
-    if any(charge.id == parcel.id for charge in in_force()):
+    if any(armed.id == parcel.id for armed in in_force()):
         return  # this worker is a fork, and was born with it
     aim, tokens = Aim(), set(parcel.tokens)
     if (address := _loaded(parcel.address)) is not None:
@@ -186,10 +187,10 @@ def _unpack(parcel: _Parcel, stack: ExitStack) -> None:
     if parcel.is_selective and not aim.instances and aim.of_class is None:
         return
     effect, tally = _loaded_effect(parcel.effect), Tally(parcel.tally)
-    charge = Charge(parcel.id, parcel.name, parcel.stream, parcel.schedule, effect, aim, tally)
-    _addresses[charge] = parcel.address
+    armed = ArmedFault(parcel.id, parcel.name, parcel.stream, parcel.schedule, effect, aim, tally)
+    _addresses[armed] = parcel.address
     for token in tokens:
-        stack.enter_context(hooks.armed(token, charge))
+        stack.enter_context(hooks.arming(token, armed))
 
 
 worker.riders.append(_ask)

@@ -16,11 +16,13 @@ from ftguard._core import options
 from ftguard._core.parameters import parameters_of
 from ftguard._core.resources import Resource
 from ftguard.faults._injection import hooks, travel  # noqa: F401  (travel joins the workers)
-from ftguard.faults._injection.aim import Aim, aim_at
-from ftguard.faults._injection.firing import Charge, Shot, in_force, spared
+from ftguard.faults._injection.aim import Aim, Way
+from ftguard.faults._injection.armed import ArmedFault, Hit, in_force
 from ftguard.faults._injection.plan import UNSET, Effect, Schedule, checked_effect, checked_schedule
-from ftguard.faults._injection.stand_in import Everywhere
+from ftguard.faults._injection.selection import Selection
+from ftguard.faults._injection.spared import spared
 from ftguard.faults._injection.tally import CALLS, FIRED
+from ftguard.faults._injection.targets import aim_at
 
 Target = str | Callable[..., Any] | property
 
@@ -41,18 +43,58 @@ def inject(
     after: bool = False,
     from_call: int | None = None,
     seed: int = 0,
+    when: Callable[..., object] | None = None,
+    at_item: int | None = None,
 ) -> Fault:
     """Make `target` fail inside `with inject(...) as fault:`, whoever holds or calls it.
 
-    It raises, returns a value, is delayed, hangs, has its result (or an `argument`) corrupted, or
-    kills its process; with `after=True`, once the real call has been made. That happens on every
-    call, on the calls that `on_call` numbers from 1, from `from_call` on, or at a seeded `rate`.
-    Aimed at a guarded function, it hits the primary, inside the guard.
+    A fault has one effect: `raises`, `returns`, `corrupt`, `hang` or `kill`. A `delay` can be the
+    only effect, or come before any of those but `hang`.
+
+    Args:
+        target: A function, or its dotted name, such as `"os.replace"`, `"app.Client.send"` or
+            `"open"`. For a guarded function the fault hits the primary, inside the guard.
+        raises: An exception, or its class.
+        returns: The value to give in place of the call. For a generator, the items.
+        delay: Seconds or a `timedelta` of real time. An async target awaits them.
+        corrupt: `"bitflip"`, `"nan"`, or a function from the right value to the wrong one.
+        on_call: The number of the call to hit, from 1, or a collection of numbers. By default
+            every call is hit.
+        rate: The chance, from 0 to 1, that each call is hit.
+        hang: Wait until something interrupts the call. If the fault ends first, the call goes on.
+        kill: True sends SIGKILL to the process that makes the call. It also takes a signal.
+        argument: What `corrupt` hits in place of the result: a parameter's name, or a position
+            from 0, where `self` counts.
+        bit: The bit that `"bitflip"` flips, from 0; a float's sign is 63. By default a seeded
+            choice.
+        after: Let the real work finish first, and then apply the fault, as when a reply is lost.
+        from_call: The number of the first call to hit.
+        seed: Decides the random choices of `rate` and `corrupt`.
+        when: A test of the call, such as `lambda key: key == "a"`. Its parameters are filled by
+            name from the target's. Calls that fail the test are neither hit nor counted.
+        at_item: For a target that gives a generator or another iterator: let the earlier items
+            through, and apply the fault when the item of this number, from 1, is asked for.
+
+    Returns:
+        The fault. It is in force inside its `with` block.
+
+    Raises:
+        TypeError: The options do not go together, or the target cannot be reached.
+        ValueError: The dotted name leads nowhere, or a number is out of range.
+
+    Example:
+        ```python
+        with inject("os.replace", raises=OSError, on_call=2) as fault:
+            save_all()
+        assert fault.fired == 1
+        ```
     """
 
     def build() -> Fault:
         schedule = checked_schedule(on_call, from_call, rate, seed)
-        effect = checked_effect(raises, returns, delay, hang, corrupt, argument, bit, kill, after)
+        effect = checked_effect(
+            raises, returns, delay, hang, corrupt, argument, bit, kill, after, at_item, when
+        )
         fault = Fault(aim_at(target), effect, schedule)
         fault._is_forgotten = True
         return fault
@@ -69,20 +111,23 @@ class Fault(Resource):
         check_fit(aim, effect)
         self._aim, self._effect, self._schedule = aim, effect, schedule
         self._name = aim.name
-        self._on_fire: list[Callable[[Shot], object]] = []
+        self._on_fire: list[Callable[[Hit], object]] = []
         self._lent = False  # the fixture has entered it, and a `with` may end it sooner
         self._undo: ExitStack | None = None
-        self._charge: Charge | None = None
+        self._armed: ArmedFault | None = None
 
     @property
     def calls(self) -> int:
         """How often the target was called, in all threads and processes."""
-        return spared(self._charge.tally.add, CALLS, 0) if self._charge else 0
+        return self._count(CALLS)
 
     @property
     def fired(self) -> int:
         """How many of those calls the fault hit."""
-        return spared(self._charge.tally.add, FIRED, 0) if self._charge else 0
+        return self._count(FIRED)
+
+    def _count(self, which: int) -> int:
+        return spared(self._armed.tally.add, which, 0) if self._armed else 0
 
     def __enter__(self) -> Self:
         if self._lent and self._undo is not None:
@@ -99,24 +144,24 @@ class Fault(Resource):
             spared(self._disarm, kind is None)
 
     def _arm(self) -> None:
-        twins = sum(charge.name == self._name for charge in in_force())
+        twins = sum(armed.name == self._name for armed in in_force())
         stream = f"{self._name}:{twins}"
-        self._charge = charge = Charge(
+        self._armed = armed = ArmedFault(
             hooks.new_id(), self._name, stream, self._schedule, self._effect, self._aim
         )
-        charge.on_fire = self._on_fire
+        armed.on_fire = self._on_fire
         with ExitStack() as stack:
-            stack.callback(charge.tally.close)
-            stack.enter_context(hooks.armed(stack.enter_context(hooks.hooked(self._aim)), charge))
+            stack.callback(armed.tally.close)
+            stack.enter_context(hooks.arming(stack.enter_context(hooks.hooked(self._aim)), armed))
             self._undo = stack.pop_all()
 
     def _disarm(self, went_well: bool) -> None:
-        assert self._undo is not None and self._charge is not None
+        assert self._undo is not None and self._armed is not None
         undo, self._undo = self._undo, None
         bypass = went_well and not self.calls and _local_holder(self._aim)
         undo.close()
-        if went_well and self._charge.misfire is not None:
-            raise self._charge.misfire  # which the code under test has swallowed
+        if went_well and self._armed.misfire is not None:
+            raise self._armed.misfire  # which the code under test has swallowed
         if bypass:
             message = (
                 f"the fault in {self._name} saw no call. It has no Python code, so a call through "
@@ -128,9 +173,9 @@ class Fault(Resource):
         """Make it a mistake, and no kill, if `kill=` fires here."""
         runner = os.getpid()
 
-        def refuse(shot: Shot) -> None:
-            if shot.effect.kill is not None and os.getpid() == runner:
-                raise shot.misfire(reason)
+        def refuse(hit: Hit) -> None:
+            if hit.effect.kill is not None and os.getpid() == runner:
+                raise hit.misfire(reason)
 
         self._on_fire.append(refuse)
 
@@ -152,9 +197,11 @@ def check_fit(aim: Aim, effect: Effect) -> None:
             f"{aim.name} is a constructor, whose result cannot be replaced. "
             "Aim at one of its methods, or at the function that creates the object."
         )
-    if effect.after and aim.kind.endswith("generator"):
-        raise TypeError(f"{aim.name} is a generator function, so after=True has no clear moment")
-    parameters = parameters_of(aim.signed) if aim.signed else None
+    if aim.is_constructor and effect.at_item is not None:
+        raise TypeError(f"{aim.name} is a constructor; for at_item=, aim at its __iter__ method")
+    if effect.when is not None:
+        Selection(effect.when, aim.signed, aim.name)
+    parameters = parameters_of(aim.signed) if aim.way is Way.CODE else None
     if isinstance(effect.argument, str) and parameters is not None:
         names = [parameter.name for parameter in parameters]
         takes_any = any(each.kind is inspect.Parameter.VAR_KEYWORD for each in parameters)
@@ -167,7 +214,7 @@ def check_fit(aim: Aim, effect: Effect) -> None:
 
 def _local_holder(aim: Aim) -> str | None:
     """A local variable is the one reference that a stand-in cannot take over."""
-    frame: FrameType | None = sys._getframe() if aim.hook is Everywhere else None
+    frame: FrameType | None = sys._getframe() if aim.way is Way.REFERENCES else None
     while frame is not None:
         if not str(frame.f_globals.get("__name__")).startswith("ftguard.faults"):
             for name, value in list(frame.f_locals.items()):
