@@ -7,6 +7,7 @@ from typing import Any, SupportsIndex
 
 from wrapt import BaseObjectProxy
 
+from ftguard._core import loops
 from ftguard._core.resources import Resource
 from ftguard._core.shapes import ATOMS, shape_of
 from ftguard._core.snapshot import Snapshot
@@ -71,7 +72,7 @@ class ReplayedIterator(Stream):
         self._end: BaseException | None = None
         self._lock = threading.RLock()
         self._is_shared = False
-        self._drawing: Any = None
+        self._drawing: loops.Spawned | None = None
 
     def lend(self) -> Any:
         return self._reader(copies=False)
@@ -145,17 +146,16 @@ class ReplayedIterator(Stream):
         return True
 
     async def draw_async(self, position: int) -> bool:
-        import asyncio
-
         is_new = self._wants(position)
         while self._wants(position):
             if not self._is_shared:
                 await self._draw_one()
                 continue
-            if self._drawing is None or self._drawing.done():
-                self._drawing = asyncio.ensure_future(self._draw_one())
-            # A reader that times out must not take the source down with it.
-            await asyncio.shield(self._drawing)
+            loop = loops.current()
+            if self._drawing is None or self._drawing.ended.done():
+                # A task of its own, so that a reader that times out does not take the source down.
+                self._drawing = loop.spawn(self._draw_one, "ftguard: next item")
+            await loop.wait(self._drawing.ended)
         return is_new
 
     async def _draw_one(self) -> None:

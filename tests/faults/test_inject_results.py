@@ -317,7 +317,7 @@ def test_a_check_that_stops_giving_a_value_has_failed():
         table["total"] = inject_targets.double(1)
 
     options = {
-        "setup": lambda: {},
+        "setup": lambda: {"count": 0},
         "check": lambda table: table.get("total"),
         "raise_on_failure": False,
     }

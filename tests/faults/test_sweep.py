@@ -196,7 +196,7 @@ def true_only_at_first():
         ({"scenario": lambda: None}, ValueError, "never calls"),
         ({"scenario": lambda: 1 / 0}, ValueError, "no fault at all: the scenario raised Zero"),
         ({"check": lambda: 0}, ValueError, "no fault at all: check returned 0"),
-        ({"scenario": only_at_first(atomic)}, ValueError, "did not fire in the first call"),
+        ({"scenario": only_at_first(atomic)}, ValueError, "did not fire in any call"),
         ({"check": true_only_at_first()}, ValueError, "left over"),
         ({"max_calls": 1}, ValueError, "raise max_calls=1"),
         ({"target": []}, ValueError, "needs a target"),
