@@ -9,7 +9,7 @@ TYPE_CHECKING = False  # spares `import ftguard` the import of typing
 
 if TYPE_CHECKING:
     from ftguard._core.guard import stats
-    from ftguard._core.registry import register_resource, register_type
+    from ftguard._core.objects.registry import register_resource, register_type
     from ftguard._core.transaction import transaction
     from ftguard._workers.shared_logging import shared_logging
     from ftguard.control._critical import Critical
@@ -63,7 +63,7 @@ else:
 
     _HOMES = {
         "_core.guard": ("stats",),
-        "_core.registry": ("register_resource", "register_type"),
+        "_core.objects.registry": ("register_resource", "register_type"),
         "_core.transaction": ("transaction",),
         "_workers.shared_logging": ("shared_logging",),
         "control._critical": ("Critical",),

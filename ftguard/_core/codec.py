@@ -23,6 +23,8 @@ from ftguard._core.names import MAIN_MODULES, main_name
 # a module held. A row for a name wins over one for its module, and rows may form a chain.
 MOVED: dict[str, str] = {
     # _core
+    "ftguard._core.registry": "ftguard._core.objects.registry",
+    "ftguard._core.resources": "ftguard._core.objects.resources",
     "ftguard._core.keys:main_name": "ftguard._core.names:main_name",
     "ftguard._core.keys:stable_name": "ftguard._core.names:stable_name",
     # _workers

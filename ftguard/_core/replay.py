@@ -8,8 +8,7 @@ from typing import Any, SupportsIndex
 from wrapt import BaseObjectProxy
 
 from ftguard._core import loops
-from ftguard._core.resources import Resource
-from ftguard._core.shapes import ATOMS, shape_of
+from ftguard._core.objects import ATOMS, Resource, has_state
 from ftguard._core.snapshot import Snapshot
 
 
@@ -119,7 +118,7 @@ class ReplayedIterator(Stream):
         parts = item if type(item) is tuple else (item,)
         if any(type(part) not in ATOMS and is_iterator(type(part)) for part in parts):
             self.replays = False  # such as the groups of groupby
-        elif self._protects and shape_of(type(item)) is not None:
+        elif self._protects and has_state(item):
             item = _Saved(item)
             self.replays &= not item.snapshot.opaque
         self._items.append(item)

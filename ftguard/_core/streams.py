@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from ftguard._core.call import is_future, is_unfinished
+from ftguard._core.objects import ATOMS
 from ftguard._core.replay import ReplayedIterator, Stream, is_iterator, is_mock
-from ftguard._core.shapes import ATOMS
 
 # Types that are neither streams nor unfinished work. It grows as types are met.
 ordinary: set[type] = {*ATOMS, list, dict, set, frozenset, tuple}

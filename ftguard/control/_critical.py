@@ -8,8 +8,8 @@ from numbers import Number
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, overload
 
 from ftguard._core import options
+from ftguard._core.objects import ATOMS
 from ftguard._core.reporter import Reporter
-from ftguard._core.shapes import ATOMS
 from ftguard.control._copies import Copies, dumps, loads, majority, read, repair
 from ftguard.monitors._options import checked_name
 

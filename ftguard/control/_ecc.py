@@ -11,8 +11,8 @@ from itertools import combinations
 from typing import Any, SupportsIndex, overload
 
 from ftguard._core import options
+from ftguard._core.objects import Resource
 from ftguard._core.reporter import Reporter
-from ftguard._core.resources import Resource
 from ftguard.control._critical import own
 from ftguard.errors import CorruptState
 from ftguard.monitors._options import checked_name

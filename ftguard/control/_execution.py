@@ -22,7 +22,7 @@ from ftguard._core import clock
 from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
 from ftguard._core.call import Unguardable, is_unfinished, refuse
-from ftguard._core.shapes import ATOMS
+from ftguard._core.objects import ATOMS
 from ftguard.control._copies import (
     Copies,
     are_whole,

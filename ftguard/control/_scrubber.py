@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Protocol, Self
 
 from ftguard._core import clock, options
-from ftguard._core.resources import Resource
+from ftguard._core.objects import Resource
 from ftguard.control._critical import Critical
 from ftguard.control._ecc import EccBuffer
 from ftguard.errors import CorruptState

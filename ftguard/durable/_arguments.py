@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import Collection
 from typing import Any
 
+from ftguard._core.objects import ATOMS
 from ftguard._core.reporter import Reporter
-from ftguard._core.shapes import ATOMS
 from ftguard._core.snapshot import Snapshot
 from ftguard.durable._in_place import children
 

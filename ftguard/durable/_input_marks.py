@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from ftguard._core import keys
-from ftguard._core.shapes import ATOMS
+from ftguard._core.objects import ATOMS
 
 _WORK_LIMIT = 500
 

@@ -13,9 +13,9 @@ from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar
 from ftguard._core import keys, options
 from ftguard._core.call import Args, Call, Function, Kwargs, Unguardable
 from ftguard._core.guard import check_guardable, is_async, name_of
+from ftguard._core.objects import Resource
 from ftguard._core.parameters import POSITIONAL, parameters_of
 from ftguard._core.reporter import Reporter
-from ftguard._core.resources import Resource
 from ftguard.durable import _in_place
 from ftguard.durable._log import LOG, SNAPSHOT, Compacted, Log, Transaction, running
 from ftguard.durable._writer import Writer

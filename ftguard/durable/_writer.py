@@ -9,7 +9,7 @@ from typing import Any
 
 from ftguard._core import keys
 from ftguard._core.call import Args, Kwargs
-from ftguard._core.shapes import ATOMS
+from ftguard._core.objects import ATOMS
 from ftguard._core.shield import shielded
 from ftguard.durable import _in_place
 from ftguard.durable._log import LOG, SNAPSHOT, Log, Running, Transaction, result_digest, running

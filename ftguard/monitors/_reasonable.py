@@ -10,8 +10,8 @@ from typing import Any
 from ftguard._core import clock, options
 from ftguard._core.call import Call, Function, Unguardable
 from ftguard._core.guard import Decorator, Guard, decorator
+from ftguard._core.objects import ATOMS
 from ftguard._core.parameters import parameters_of
-from ftguard._core.shapes import ATOMS
 from ftguard._core.snapshot import Snapshot
 from ftguard.monitors._limits import Limit, checked_limits, range_fault, rate_fault, unreasonable
 

@@ -14,8 +14,8 @@ from ftguard._core import options
 from ftguard._core.ambient import positions
 from ftguard._core.call import Call, Function
 from ftguard._core.guard import Guard, wrap
+from ftguard._core.objects import Resource
 from ftguard._core.reporter import Reporter
-from ftguard._core.resources import Resource
 from ftguard.errors import CorruptState, SequenceError
 from ftguard.monitors._codes import DISTANCE, MOST_CODES, make_codes, vote_by_bits
 from ftguard.monitors._options import checked_name

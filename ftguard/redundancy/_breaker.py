@@ -12,8 +12,8 @@ from ftguard._core import clock, options
 from ftguard._core.call import Call, Function, is_future, is_unfinished, refuse
 from ftguard._core.callbacks import KeyOption, check_key
 from ftguard._core.guard import Guard, wrap
+from ftguard._core.objects import Resource
 from ftguard._core.reporter import Reporter
-from ftguard._core.resources import Resource
 from ftguard._core.shield import Block
 from ftguard.errors import CircuitOpen
 from ftguard.events import EventKind

@@ -10,7 +10,7 @@ from ftguard._core.agreement import Agreement
 from ftguard._core.call import Args, Call, Function, Kwargs
 from ftguard._core.guard import is_async
 from ftguard._core.lost import warn
-from ftguard._core.shapes import ATOMS
+from ftguard._core.objects import ATOMS
 from ftguard._workers.echo import Echo, echoed, echoed_async, echoed_coroutine
 
 

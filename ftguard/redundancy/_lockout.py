@@ -10,7 +10,7 @@ from ftguard._core import options
 from ftguard._core.call import Call
 from ftguard._core.callbacks import KeyOption, check_key
 from ftguard._core.guard import Guard
-from ftguard._core.resources import Resource
+from ftguard._core.objects import Resource
 from ftguard.errors import DetectedError
 from ftguard.redundancy._circuit import Circuit, Policy, Ticket
 from ftguard.redundancy._keyed_circuits import KeyedCircuits, circuit_key

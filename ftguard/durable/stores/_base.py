@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 from ftguard._core import clock
-from ftguard._core.resources import Resource
+from ftguard._core.objects import Resource
 from ftguard._core.shield import shielded
 from ftguard.durable.stores import _file_locks
 from ftguard.durable.stores._rows import Damaged, Entry, Record

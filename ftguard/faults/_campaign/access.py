@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from ftguard._core import shapes
-from ftguard._core.resources import declares_untouched, label
+from ftguard._core.objects import Untouched, lookup
+from ftguard._core.objects.resources import declares_untouched, label
 from ftguard.faults._campaign import bits
 from ftguard.faults._campaign.model import shown
 from ftguard.faults._campaign.scope import role_of_module
@@ -413,7 +413,7 @@ def _is_resource(cls: type) -> bool:
     return (
         package in _NOT_DATA_PACKAGES
         or role_of_module(cls.__module__) == "apparatus"
-        or shapes.registered.get(cls, True) is None
+        or lookup.registered.get(cls) is Untouched
         or (declares_untouched(cls) and package not in _DATA_PACKAGES)
     )
 

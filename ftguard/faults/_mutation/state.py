@@ -9,7 +9,7 @@ from contextlib import suppress
 from types import CodeType, ModuleType
 from typing import Any
 
-from ftguard._core.shapes import ATOMS
+from ftguard._core.objects import ATOMS
 from ftguard._core.snapshot import Snapshot
 from ftguard.faults._mutation.target import Target
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ftguard import n_version, recovery_block, subscribe
-from ftguard._core import shapes
+from ftguard._core.objects import Untouched, lookup
 from ftguard.faults import CampaignError, campaign, compare
 from tests.faults.campaign import subjects
 from tests.faults.campaign.conftest import TRIALS
@@ -342,7 +342,7 @@ def test_at_full_length_guards_let_nothing_out_and_idleness_gains_nothing():
 
 
 def test_a_call_whose_only_data_is_in_a_resource(in_process, monkeypatch):
-    monkeypatch.setitem(shapes.registered, Device, None)
+    monkeypatch.setitem(lookup.registered, Device, Untouched)
     with pytest.raises(CampaignError, match=r"register_resource.*as arguments$"):
         campaign(Device().read, trials=5)
 
