@@ -37,6 +37,6 @@ def test_the_families():
     detected = {kind.__name__ for kind in ERRORS if issubclass(kind, ftguard.DetectedError)}
     assert detected == {
         *("DetectedError", "RecoveryFailed", "Rejected", "NoConsensus", "Unreasonable"),
-        *("SequenceError", "CorruptState", "WatchdogTimeout", "WorkerDied"),
+        *("SequenceError", "CorruptState", "WatchdogTimeout", "WorkerDied", "CircuitOpen"),
     }
     assert issubclass(ftguard.WatchdogTimeout, TimeoutError)
