@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import gc
 import math
 import subprocess
@@ -12,11 +13,12 @@ from collections.abc import Iterator
 from functools import partial
 
 import backoff
+import numpy as np
+import pandas as pd
 import tenacity
 
 from benchmarks.harness import Figure, best_times, microseconds
-from ftguard import n_version, recovery_block, retry
-from ftguard._core.snapshot import Snapshot
+from ftguard import n_version, recovery_block, redundant, retry
 
 
 def work(x):
@@ -38,26 +40,86 @@ def calls() -> Iterator[Figure]:
         "backoff": backoff.on_exception(backoff.expo, OSError, max_tries=3)(work),
     }
     rivals = {name: partial(fn, 1.5) for name, fn in functions.items()}
-    rivals["with a list"] = partial(functions["recovery_block"], [1, 2, 3])
-    times = best_times(5_000, **rivals)
+    times = best_times(200, 100, **rivals)
     for label, ours, peer, at_most in [
         ("recovery_block", "recovery_block", "tenacity", 0.05),
         ("recovery_block with accept", "with accept", "tenacity", 0.05),
         ("retry", "retry", "tenacity", 0.05),
         ("retry", "retry", "backoff", 1),
         ("recovery_block", "recovery_block", "closure", None),
-        ("recovery_block saving a list", "with a list", "tenacity", None),
         ("n_version of three", "n_version", "tenacity", None),
     ]:
         ratio, detail = times[ours] / times[peer], microseconds(times, ours, peer)
         yield Figure(f"{label} / {peer}", ratio, at_most=at_most, detail=detail)
 
 
-def snapshots() -> Iterator[Figure]:
-    rows = [{"id": n, "tags": ["a", "b"], "at": {"x": n / 2, "y": -n}} for n in range(1_000)]
-    times = best_times(10, snapshot=partial(Snapshot, rows), deepcopy=partial(copy.deepcopy, rows))
-    ratio = times["deepcopy"] / times["snapshot"]
-    yield Figure("deepcopy / snapshot, 1,000 dicts", ratio, at_least=10, detail=microseconds(times))
+def anything(result):
+    return True
+
+
+def anything_with_old(result, old):
+    return True
+
+
+# An acceptance test, however trivial, makes the guard seal the result and check the seal.
+UNTESTED = recovery_block([work])(work)
+TESTED = recovery_block([work], accept=anything)(work)
+
+
+def small_lists() -> Iterator[Figure]:
+    functions = {
+        "recovery_block": UNTESTED,
+        "with accept": TESTED,
+        "with old": recovery_block([work], accept=anything_with_old)(work),
+        "vote of three": n_version([work, work])(work),
+        "redundant": redundant()(work),
+        "tenacity": tenacity.retry(stop=tenacity.stop_after_attempt(3))(work),
+    }
+    numbers = [n / 7 for n in range(16)]
+    times = best_times(100, 100, **{name: partial(fn, numbers) for name, fn in functions.items()})
+    for name, at_most in zip(functions, (0.4, 0.4, 0.6, 1.2, None), strict=False):
+        ratio, detail = times[name] / times["tenacity"], microseconds(times, name, "tenacity")
+        yield Figure(f"list of 16: {name} / tenacity", ratio, at_most=at_most, detail=detail)
+
+
+@dataclasses.dataclass
+class Row:
+    id: int
+    tags: list[str]
+    x: float
+    y: int
+
+
+def whole_calls(value, rounds: int, copy_of) -> dict[str, float]:
+    rivals = {"copy": copy_of, "recovery_block": UNTESTED, "with accept": TESTED}
+    return best_times(1, rounds, **{name: partial(fn, value) for name, fn in rivals.items()})
+
+
+def many_objects() -> Iterator[Figure]:
+    dicts = [{"id": n, "tags": ["a", "b"], "at": {"x": n / 2, "y": -n}} for n in range(1_500)]
+    objects = [Row(n, ["a", "b"], n / 2, -n) for n in range(1_500)]
+    for label, rows, at_least in [("nested dicts", dicts, 8), ("dataclasses", objects, 4)]:
+        times = whole_calls(rows, 50, copy.deepcopy)
+        for name in ("recovery_block", "with accept"):
+            ratio, detail = times["copy"] / times[name], microseconds(times, name, "copy")
+            title = f"1,500 {label}: deepcopy / {name}"
+            yield Figure(title, ratio, at_least=at_least, detail=detail)
+
+
+def large_buffers() -> Iterator[Figure]:
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({f"column {n}": rng.random(500_000) for n in range(8)})
+    for label, value, size in [("array", rng.random(10_000_000), 80), ("frame", frame, 32)]:
+        times = whole_calls(value, 9, lambda each: each.copy())
+        for name in ("recovery_block", "with accept"):
+            ratio, detail = times[name] / times["copy"], microseconds(times, name, "copy")
+            yield Figure(f"{size} MB {label}: {name} / a copy", ratio, at_most=2.5, detail=detail)
+        tracemalloc.start()
+        TESTED(value)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        title = f"{size} MB {label}: peak memory / a copy's"
+        yield Figure(title, peak / size, at_most=1.1, detail=f"{peak:.1f} MB")
 
 
 def import_time(statement: str) -> float:
@@ -92,5 +154,5 @@ def memory() -> Iterator[Figure]:
 
 
 def measure() -> Iterator[Figure]:
-    for part in (calls, snapshots, imports, memory):
+    for part in (calls, small_lists, many_objects, large_buffers, imports, memory):
         yield from part()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from types import MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any
@@ -14,7 +14,7 @@ from ftguard._core.guard import Guard
 from ftguard._core.lost import warn, warn_lost
 from ftguard._core.replay import ReplayedIterator, Stream, View
 from ftguard._core.shapes import shape_of
-from ftguard._core.snapshot import Begun, Snapshot
+from ftguard._core.snapshot import Snapshot
 from ftguard._core.streams import note_type, ordinary, stream_of
 from ftguard._core.transaction import check_restorable
 
@@ -81,31 +81,49 @@ def checked_state(state: Any) -> tuple[Any, ...]:
 
 
 class Inputs:
-    """Saves on creation. `lend` and `restore` serve attempts in place; `copy`, private ones."""
+    """Saves on creation. `lend` and `restore` serve attempts in place; `copy`, private ones.
 
-    __slots__ = ("_all", "_args", "_kwargs", "_saving", "_streams", "_undo", "_uses", "flow")
+    `saved` is a snapshot of the arguments that the caller has taken already, having made sure that
+    none of them is a stream.
+    """
 
-    def __init__(self, saving: Saving, call: Call, begun: Begun | None = None) -> None:
+    __slots__ = (
+        "_all",
+        "_args",
+        "_is_restored",
+        "_kwargs",
+        "_saving",
+        "_undo",
+        "_uses",
+        "flow",
+        "streams",
+    )
+
+    def __init__(self, saving: Saving, call: Call, saved: Snapshot | None = None) -> None:
         self._saving = saving
-        args, kwargs = self._args, self._kwargs = call.args, call.kwargs
+        args = self._args = call.args
+        kwargs = self._kwargs = call.kwargs
+        self.streams: dict[int, Stream] = {}
+        if saved is None:
+            if not ordinary.issuperset(map(type, (*args, *kwargs.values()))):
+                self._find_streams()
+            if saving.everything or saving.copies:
+                saved = self._save(args, kwargs, saving.state if saving.everything else ())
+        self._all = saved
+        undo = saved if saving.everything else None
+        if undo is None and (saving.names or saving.state):
+            named = [saving.parameters.pick(name, args, kwargs) for name in saving.names]
+            undo = self._save(named, saving.state)
+        self._undo = undo
         self.flow = positions.get()
         self._uses = 0
-        self._streams: dict[int, Stream] = {}
-        if not ordinary.issuperset(map(type, (*args, *kwargs.values()))):
-            self._find_streams()
-        self._all = self._undo = None
-        if saving.everything:
-            self._all = self._undo = self._save(args, kwargs, saving.state, begun=begun)
-        elif saving.copies:
-            self._all = self._save(args, kwargs, (), begun=begun)
-        if not saving.everything and (saving.names or saving.state):
-            named = [saving.parameters.pick(name, args, kwargs) for name in saving.names]
-            self._undo = self._save(named, saving.state)
-        if self._undo is not None and self._undo.opaque:
-            self._warn(self._undo.opaque, "cannot roll back")
+        self._is_restored = False
+        if undo is not None and undo.opaque:
+            self._warn(undo.opaque, "cannot roll back")
 
     def lend(self) -> tuple[Args, Kwargs]:
         """The caller's own objects, with each stream at its start."""
+        self._is_restored = False
         return self._with_streams(self._args, self._kwargs, lambda stream: stream.lend())
 
     def restore(self) -> None:
@@ -113,34 +131,50 @@ class Inputs:
             roots = self._undo.restore()
             if self._undo is self._all:
                 self._args, self._kwargs = roots[:2]
-        for stream in self._streams.values():
+        for stream in self.streams.values():
             stream.rewind()
         positions.set(self.flow)
+        self._is_restored = True
+
+    def give_back(self) -> None:
+        """End a call that failed: restore what is still lent, and free what was saved."""
+        if not self._is_restored:
+            self.restore()
+        self.discard()
+
+    def discard(self) -> None:
+        """Free what was saved. Nothing can be restored or copied afterwards."""
+        for saved in {self._all, self._undo}:
+            if saved is not None:
+                saved.discard()
 
     def rewind_files(self) -> None:
-        for stream in self._streams.values():
+        for stream in self.streams.values():
             if not isinstance(stream, ReplayedIterator):
                 stream.rewind()
 
     def copy(self, *, concurrent: bool = False) -> tuple[Args, Kwargs]:
         """Arguments that nobody else holds. A seekable file is shared unless `concurrent`."""
         assert self._all is not None
-        args, kwargs = self._all.copy()[:2]
+        args, kwargs, _ = self._all.copy()
         if self._all.shared:
             self._warn(self._all.shared, "cannot give each run its own copy of")
-        positions.set(self.flow)
+        if positions.get() is not self.flow:
+            positions.set(self.flow)
+        if not self.streams:
+            return args, kwargs
         return self._with_streams(args, kwargs, lambda stream: stream.copy(concurrent))
 
     def old(self) -> SimpleNamespace:
         assert self._all is not None
-        args, kwargs = self._all.copy()[:2]
-        if self._streams:
+        args, kwargs, _ = self._all.copy()
+        if self.streams:
             args, kwargs = self._replace(args, kwargs, lambda stream: stream.peek())
         return SimpleNamespace(**self._saving.parameters.by_name(args, kwargs))
 
     def for_test(self, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
         """An attempt's arguments, with the iterators that it used up at their start again."""
-        if not self._streams:
+        if not self.streams:
             return args, kwargs
         fresh = {
             id(v): v._self_stream.peek()
@@ -157,7 +191,7 @@ class Inputs:
         """A run that returned nothing and changed only its own copy has worked in vain."""
         assert self._all is not None
         told = self._saving.told
-        if NoneType in told or self._streams or self._all.opaque:
+        if NoneType in told or self.streams or self._all.opaque:
             return
         if not Agreement()(self._all.copy()[:2], [args, kwargs]):
             warn(
@@ -166,32 +200,29 @@ class Inputs:
             )
             told.add(NoneType)
 
-    def _save(self, *roots: Any, begun: Begun | None = None) -> Snapshot:
-        leave = (
-            [key for key, s in self._streams.items() if isinstance(s, ReplayedIterator)]
-            if self._streams
-            else ()
-        )
-        return Snapshot(*roots, reporter=self._saving.reporter, leave=leave, begun=begun)
+    def _save(self, *roots: Any) -> Snapshot:
+        streams = self.streams.items()
+        leave = [key for key, stream in streams if isinstance(stream, ReplayedIterator)]
+        return Snapshot(*roots, reporter=self._saving.reporter, leave=leave)
 
     def _find_streams(self) -> None:
         saving = self._saving
         for value in (*self._args[saving.parameters.is_method :], *self._kwargs.values()):
-            if id(value) not in self._streams:
+            if id(value) not in self.streams:
                 protect = saving.everything or saving.copies or bool(saving.names)
                 if stream := stream_of(value, protect_items=protect):
-                    self._streams[id(value)] = stream
+                    self.streams[id(value)] = stream
         if saving.parameters.is_method and self._args:
             note_type(type(self._args[0]))
 
     def _with_streams(
         self, args: Args, kwargs: Kwargs, view: Callable[[Stream], Any]
     ) -> tuple[Args, Kwargs]:
-        if not self._streams:
+        if not self.streams:
             return args, kwargs
         self._uses += 1
         replaced = self._replace(args, kwargs, view)
-        spent = [stream.source for stream in self._streams.values() if not stream.replays]
+        spent = [stream.source for stream in self.streams.values() if not stream.replays]
         if spent and self._uses > 1:
             self._warn(spent, "cannot replay what an earlier run did to")
         return replaced
@@ -199,9 +230,9 @@ class Inputs:
     def _replace(
         self, args: Args, kwargs: Kwargs, view: Callable[[Stream], Any]
     ) -> tuple[Args, Kwargs]:
-        return _swapped(args, kwargs, {key: view(each) for key, each in self._streams.items()})
+        return _swapped(args, kwargs, {key: view(each) for key, each in self.streams.items()})
 
-    def _warn(self, lost: list[Any], problem: str) -> None:
+    def _warn(self, lost: Collection[Any], problem: str) -> None:
         saving = self._saving
         if not saving.told.issuperset(map(type, lost)):
             try:
@@ -209,7 +240,7 @@ class Inputs:
             except Unguardable:  # a decorator below has changed the signature
                 roots = {"args": self._args, **self._kwargs}
             roots["<state>"] = saving.state[0] if len(saving.state) == 1 else saving.state
-            warn_lost(saving.reporter.name, lost, roots, saving.told, problem)
+            warn_lost(saving.reporter.name, list(lost), roots, saving.told, problem)
 
 
 def _swapped(args: Args, kwargs: Kwargs, by_id: dict[int, Any]) -> tuple[Args, Kwargs]:

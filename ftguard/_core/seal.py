@@ -2,93 +2,75 @@
 
 from __future__ import annotations
 
-import pickle
-from collections.abc import Callable, Coroutine
-from functools import cached_property
+from numbers import Number
+from pickle import dumps
 from typing import Any
 
-from ftguard._core.contents import NO_CONTENT
-from ftguard._core.shapes import shape_of
+from xxhash import xxh3_64
 
-# Larger results go unsealed, which bounds what a seal adds to a call.
-_MOST_BYTES = 256 * 1024
-_MOST_OBJECTS = 256
+from ftguard._core.recorder import PROTOCOL, Recorder, record
 
-
-class _TooLarge(Exception):
-    pass
+_LARGE = 256 * 1024
 
 
-class _Sink(bytearray):
-    def write(self, data: Any) -> None:
-        if len(self) + memoryview(data).nbytes > _MOST_BYTES:
-            raise _TooLarge
-        self += data
+class Seal:
+    """A mark of all the data that `held` reaches, whatever its size. `held[0]` is the result.
 
-
-class _Printer(pickle.Pickler):
-    """Pickles containers, arrays and dataclasses by value, and other objects by identity."""
-
-    @cached_property
-    def objects(self) -> list[int]:
-        return []
-
-    def reducer_override(self, obj: Any) -> Any:
-        if obj is tuple:
-            return NotImplemented
-        self.objects.append(id(obj))
-        if len(self.objects) > _MOST_OBJECTS:
-            raise _TooLarge
-        shape = shape_of(type(obj))
-        parts: list[Any] = [id(obj)]
-        if shape is not None and not shape.content.whole:
-            if isinstance(obj, (tuple, frozenset)):
-                parts += obj
-            elif hasattr(type(obj), "__dataclass_fields__"):
-                parts += shape.read_attributes(obj)
-            elif shape.content is not NO_CONTENT and getattr(obj, "nbytes", 0) <= _MOST_BYTES:
-                parts += map(_flattened, shape.content.read(obj))
-        return tuple, (), parts
-
-
-def _flattened(item: Any) -> Any:
-    return bytes(item) if type(item) is pickle.PickleBuffer else item
-
-
-def _print_objects(held: Any, protocol: int) -> bytearray:
-    _Printer(sink := _Sink(), protocol).dump(held)
-    return sink
-
-
-class Sealed:
-    """`held[0]` is a result. It is as it was while `take(held, 5) == mark`.
-
-    If it is not, `again()` decides the call afresh.
+    `is_large` says that its buffers are so large that freeing the like of them takes a while.
     """
 
-    __slots__ = ("again", "held", "mark", "take")
+    __slots__ = ("_mark", "held", "is_large")
 
-    again: Callable[[], Coroutine[Any, Any, Any]]
-
-    def __init__(self, *held: Any, sealed: bool = True) -> None:
+    def __init__(self, *held: Any) -> None:
+        recorder = record(held)
         self.held = held
-        self.take: Callable[[Any, int], Any] = _unsealed
-        self.mark: Any = None
-        if sealed:
-            try:
-                (printer := _Printer(mark := _Sink(), 5)).dump(held)
-            except Exception:
-                return
-            # For plain data the check then runs no line of Python.
-            self.take = _print_objects if "objects" in vars(printer) else pickle.dumps
-            self.mark = mark
+        self._mark: bytes | int
+        if len(recorder.chunks) == 1 and not (recorder.nodes or recorder.buffers):
+            self._mark = recorder.chunks[0]  # the quickest to check: small, plain data as it is
+            self.is_large = False
+        else:
+            self._mark = _checksum(recorder)
+            self.is_large = sum(each.raw().nbytes for each in recorder.buffers) > _LARGE
 
     def is_intact(self) -> bool:
         try:
-            return bool(self.take(self.held, 5) == self.mark)
-        except Exception:
+            if type(self._mark) is bytes:
+                return dumps(self.held, PROTOCOL) == self._mark
+            return _checksum(record(self.held)) == self._mark
+        except Exception:  # it has changed so much that it cannot be read as before
             return False
 
 
-def _unsealed(held: Any, protocol: int) -> None:
-    return None
+class NoSeal(Seal):
+    """For a result that nothing judges, so that there is no verdict to protect."""
+
+    __slots__ = ()
+
+    def __init__(self, result: Any) -> None:
+        self.held = (result,)
+        self.is_large = False
+
+    def is_intact(self) -> bool:
+        return True
+
+
+def _checksum(recorder: Recorder) -> int:
+    # Nodes are not marked by identity, since reading an object may make new ones each time.
+    kinds = set(map(type, recorder.nodes))
+    numeric = {kind for kind in kinds if issubclass(kind, Number) and kind.__hash__}
+    total = xxh3_64(dumps(sorted(map(id, kinds))))
+    if numeric:  # Decimals and numpy's scalars, which the pickle only refers to
+        numbers = [obj for obj in recorder.nodes if type(obj) in numeric]
+        total.update(dumps(list(map(_hash_of_number, numbers))))
+    for chunk in recorder.chunks:
+        total.update(chunk)
+    for buffer in recorder.buffers:
+        total.update(buffer.raw())
+    return total.intdigest()
+
+
+def _hash_of_number(number: Any) -> int | None:
+    try:
+        return hash(number) if number == number else None  # a NaN hashes by identity
+    except (TypeError, ValueError, ArithmeticError):
+        return None

@@ -1,117 +1,179 @@
-"""A saved state: taken once, checksummed and held twice; restored in place, or copied."""
+"""A saved state: taken once, under checksums; restored in place, or copied."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Callable, Collection
 from copy import deepcopy
-from io import BytesIO
+from pickle import loads
 from typing import Any
-from zlib import crc32
 
 from ftguard._core.contents import refill_bytearray, refill_dict, refill_list, refill_set
+from ftguard._core.held import Damaged, HeldOnce, HeldTwice
 from ftguard._core.rebinding import LINKS, rebound
-from ftguard._core.recorder import PROTOCOL, FlatRecorder, Loader, Recorder, State
+from ftguard._core.recorder import State, load, record
 from ftguard._core.reporter import Reporter
 from ftguard._core.resources import Resource
 from ftguard._core.shapes import Shape
 from ftguard._core.shield import shielded
 from ftguard.errors import CorruptState
 
-# A recorder that has dumped the roots, what `dump` returned, its file, and what that then held.
-Begun = tuple[Recorder, None, BytesIO, bytes]
+_MOST_HELD_TWICE = 256 * 1024
 
 
 class Snapshot(Resource):
     """`opaque` lists the objects met that cannot be restored; `shared`, those a copy shares."""
 
-    __slots__ = (
-        "_checksum",
-        "_first",
-        "_recorder",
-        "_reporter",
-        "_second",
-        "opaque",
-        "shared",
-    )
+    __slots__ = ("_buffers", "_image", "_recorder", "_reporter", "opaque", "shared")
+
+    _image: HeldTwice | HeldOnce
+    _buffers: Collection[HeldOnce]
 
     def __init__(
-        self,
-        *roots: Any,
-        reporter: Reporter | None = None,
-        leave: Collection[int] = (),
-        begun: Begun | None = None,
+        self, *roots: Any, reporter: Reporter | None = None, leave: Collection[int] = ()
     ) -> None:
         """Save `roots` and all they reach, except the objects whose ids are in `leave`."""
+        recorder = record(roots, leave)
+        chunks = recorder.chunks
+        if len(chunks) == 1 and not recorder.buffers:
+            self._image = HeldTwice(chunks[0])
+            self._buffers = ()
+        else:
+            self._hold(chunks, recorder.buffers)
+        chunks.clear()
+        self._recorder = recorder
         self._reporter = reporter
+        self.opaque = recorder.opaque
         self.shared: list[Any] = []
-        if begun is not None:
-            recorder, _, file, head = begun
-            with suppress(RuntimeError):
-                self._finish(recorder, file, leave)
-                if self._first.startswith(head):
-                    return
-                self._report_repair()  # the buffer was hit before it had a checksum
-        try:
-            (recorder := Recorder(file := BytesIO(), PROTOCOL)).record(roots)
-            self._finish(recorder, file, leave)
-        except RuntimeError:  # nested too deeply, or another thread resized a container
-            (recorder := FlatRecorder(file := BytesIO(), PROTOCOL)).record(roots)
-            self._finish(recorder, file, leave)
 
-    def _finish(self, recorder: Recorder, file: BytesIO, leave: Collection[int]) -> None:
-        self.opaque: list[Any] = recorder.record_nodes(leave)
-        self._recorder, image = recorder, file.getvalue
-        # Both copies and the checksum are made on one line: no upset can fall between them.
-        self._first, self._second, self._checksum = image(), bytearray(image()), crc32(image())
+    def _hold(self, chunks: list[Any], buffers: list[Any]) -> None:
+        """Hash everything large before any of it is copied."""
+        large = [HeldOnce([buffer.raw()]) for buffer in buffers]
+        self._buffers = tuple(large)
+        if sum(map(len, chunks)) <= _MOST_HELD_TWICE:
+            self._image = HeldTwice(b"".join(chunks))
+        else:
+            self._image = HeldOnce([memoryview(chunk) for chunk in chunks])
+            large.append(self._image)
+        for each in large:
+            each.take_copy()
+        for buffer in buffers:
+            buffer.release()  # an object cannot be resized while it is viewed
+
+    def discard(self) -> None:
+        """Free the saved state now, whoever still refers to the snapshot."""
+        del self._image, self._buffers, self._recorder
 
     def restore(self) -> list[Any]:
         """Put every object back as it was, in place. Returns the roots."""
         with shielded():
             try:
-                return self._restore()
+                return self._from_intact_state(self._restore)
             except (KeyboardInterrupt, SystemExit):
-                self._restore()  # half a rollback is worse than a late Ctrl-C
+                self._from_intact_state(
+                    self._restore
+                )  # half a rollback is worse than a late Ctrl-C
                 raise
 
+    def copy(self, *, share_opaque: bool = False) -> list[Any]:
+        """The roots as they were, as new objects. Resources and constants are shared."""
+        image = self._image
+        is_plain = not (self._recorder.nodes or self._buffers)
+        if is_plain and type(image) is HeldTwice and image.spare == image.data:
+            try:
+                roots = loads(image.data)
+            except Exception:
+                pass  # the way below finds out why
+            else:
+                if not self._mend():
+                    return list(roots)
+        return self._from_intact_state(lambda: self._copy(share_opaque))
+
+    def _from_intact_state(self, action: Callable[[], list[Any]]) -> list[Any]:
+        """Repeat `action` until the saved state was intact both before it and after."""
+        self._mend()
+        while True:
+            try:
+                roots = action()
+            except Exception:
+                if not self._mend():
+                    raise
+            else:
+                if not self._mend():
+                    return roots
+
+    def _mend(self) -> bool:
+        try:
+            was_hit = self._image.mend()
+            for buffer in self._buffers:
+                was_hit |= buffer.mend()
+        except Damaged:
+            raise CorruptState(
+                "the saved state is damaged beyond repair, so it cannot be restored. "
+                "Treat the arguments as lost, and rebuild them from their source.",
+                guard=self._reporter.name if self._reporter else None,
+            ) from None
+        if was_hit and self._reporter:
+            self._reporter.emit("repaired", what="saved state")
+        return was_hit
+
+    def _load(self, make_node: Callable[..., Any]) -> tuple[list[Any], list[State], dict[int, Any]]:
+        buffers = [memoryview(each.data).toreadonly() for each in self._buffers]
+        return load(self._recorder, self._image.data, buffers, make_node)
+
+    def _pairs(self, loaded: dict[int, Any]) -> list[tuple[Any, Any]]:
+        """Each object that was saved, with what was loaded in its place; inner tuples first."""
+        saved = dict(self._recorder.memo.copy().values())
+        return [(saved[place], copy) for place, copy in loaded.items()]
+
     def _restore(self) -> list[Any]:
-        nodes = vars(self._recorder).get("nodes", ())
+        nodes, shape_at = self._recorder.nodes, self._recorder.shape
         originals: dict[int, Any] = {}  # by the id of what was loaded in their place
-        markers: list[object] = []
+        markers: list[_Marker] = []
 
         def make_marker(number: int, *items: Any) -> object:
-            markers.append(marker := object())
-            originals[id(marker)] = nodes[number][0]
+            marker = _Marker(number, items)
+            markers.append(marker)
+            originals[id(marker)] = nodes[number]
             return marker
 
         def real(items: Collection[Any]) -> list[Any]:
             return list(map(originals.get, map(id, items), items))
 
-        loader, roots, states = self._load(make_marker)
-        pairs = self._pairs(loader)
-        originals.update((id(copy), obj) for obj, copy in pairs)
-        # Attributes go back before any dict or set does, since keys may hash by them.
+        roots, states, memo = self._load(make_marker)
+        pairs = self._pairs(memo)
+        plain = [(obj, copy) for obj, copy in pairs if type(obj) is type(copy)]
+        originals.update((id(copy), obj) for obj, copy in plain)
+        # What cannot be changed by a program can still be hit. Then a sound one takes its place.
         for obj, copy in pairs:
+            kind = type(copy)
+            if kind in (str, bytes) and obj != copy:
+                originals[id(copy)] = copy
+            elif kind is tuple and not _has_items(obj, real(copy)):
+                originals[id(copy)] = tuple(real(copy))
+            elif kind is _Marker and copy.items and isinstance(obj, tuple):
+                shape = shape_at(copy.number)
+                if shape is not None and not _has_items(obj, real(copy.items)):
+                    originals[id(copy)] = _rebuilt(obj, shape, real(copy.items))
+        # Attributes go back before any dict or set does, since keys may hash by them.
+        for obj, copy in plain:
             if type(obj) is list:
                 refill_list(obj, real(copy))
             elif type(obj) is bytearray:
                 refill_bytearray(obj, copy)
-        for number, names, values, _ in states:
-            obj, shape = nodes[number]
-            shape.write_attributes(obj, names, real(values))
-        for obj, copy in pairs:
+        shaped = [(shape, state) for state in states if (shape := shape_at(state[0]))]
+        for shape, (number, names, values, _) in shaped:
+            shape.write_attributes(nodes[number], names, real(values))
+        for obj, copy in plain:
             if type(obj) is dict:
                 refill_dict(obj, real(copy), real(copy.values()))
             elif type(obj) is set:
                 refill_set(obj, real(copy))
-        for number, _, _, content in reversed(states):
-            obj, shape = nodes[number]
-            shape.content.write(obj, real(content))
-        return [tuple(real(root)) if type(root) is tuple else real([root])[0] for root in roots]
+        for shape, (number, _, _, content) in reversed(shaped):
+            shape.content.write(nodes[number], real(content))
+        return real(roots)
 
-    def copy(self, *, share_opaque: bool = False) -> list[Any]:
-        """The roots as they were, as new objects. Resources and constants are shared."""
-        nodes = vars(self._recorder).get("nodes", ())
+    def _copy(self, share_opaque: bool) -> list[Any]:
+        nodes, shape_at = self._recorder.nodes, self._recorder.shape
         made: dict[int, Any] = {}  # by the id of the original
         blanks: dict[int, tuple[Any, Shape]] = {}
 
@@ -119,7 +181,7 @@ class Snapshot(Resource):
             return made.get(id(obj), obj)
 
         def make_copy(number: int, *items: Any) -> Any:
-            obj, shape = nodes[number]
+            obj, shape = nodes[number], shape_at(number)
             if id(obj) in made:
                 return made[id(obj)]
             copy = obj
@@ -135,54 +197,47 @@ class Snapshot(Resource):
             made[id(obj)] = copy
             return copy
 
-        loader, roots, states = self._load(make_copy, made, blanks)
-        if not states:
-            return roots
-        if any(type(obj) in LINKS for obj, _ in nodes):
-            made.update((id(obj), copy) for obj, copy in self._pairs(loader))
+        roots, states, memo = self._load(make_copy)
+        has_links = not LINKS.isdisjoint(map(type, nodes))
+        if has_links and states:
+            pairs = self._pairs(memo)
+            made.update((id(obj), copy) for obj, copy in pairs if type(obj) is type(copy))
         states = [state for state in states if state[0] in blanks]
         for number, names, values, _ in states:
             blank, shape = blanks[number]
-            linked = [rebound(value, copy_of) for value in values]
-            shape.write_attributes(blank, names, linked)
+            if has_links:
+                values = tuple(rebound(value, copy_of) for value in values)
+            shape.write_attributes(blank, names, values)
         for number, _, _, content in reversed(states):
             blank, shape = blanks[number]
             shape.content.write(blank, content)
         return roots
 
-    def _pairs(self, loader: Loader) -> list[tuple[Any, Any]]:
-        """Each plain object that was saved, with what was loaded in its place."""
-        saved = dict(self._recorder.memo.copy().values())
-        loaded: dict[int, Any] = loader.memo.copy()
-        return [(saved[at], copy) for at, copy in loaded.items() if type(saved[at]) is type(copy)]
 
-    def _load(self, make_node: Any, *made: dict[Any, Any]) -> tuple[Loader, list[Any], list[State]]:
-        """Load from a copy that is intact both before and after. A new try empties `made`."""
-        while True:
-            loader = Loader(self._first, make_node, isinstance(self._recorder, FlatRecorder))
-            if loader.image() == self._second:
-                try:
-                    loaded = loader.load_all()
-                    if loader.image() == self._second:
-                        return loader, *loaded
-                except Exception:
-                    if loader.image() == self._second:
-                        raise
-            self._repair()
-            for each in made:
-                each.clear()
+class _Marker:
+    """What a rollback loads in a node's place."""
 
-    def _repair(self) -> None:
-        intact = [each for each in (self._first, self._second) if crc32(each) == self._checksum]
-        if not intact:
-            raise CorruptState(
-                "both copies of the saved state are damaged, so it cannot be restored. "
-                "Treat the arguments as lost, and rebuild them from their source.",
-                guard=self._reporter.name if self._reporter else None,
-            )
-        self._first, self._second = bytes(intact[0]), bytearray(intact[0])
-        self._report_repair()
+    __slots__ = ("items", "number")
 
-    def _report_repair(self) -> None:
-        if self._reporter:
-            self._reporter.emit("repaired", what="saved state")
+    def __init__(self, number: int, items: tuple[Any, ...]) -> None:
+        self.number = number
+        self.items = items
+
+
+def _has_items(obj: tuple[Any, ...], items: list[Any]) -> bool:
+    """Numbers are loaded as new objects; everything else in `items` is an original."""
+    for held, saved in zip(tuple.__iter__(obj), items, strict=True):
+        if held is not saved:
+            is_number = type(saved) in (int, float)
+            if not is_number or (held != saved and (held == held or saved == saved)):
+                return False
+    return True
+
+
+def _rebuilt(obj: Any, shape: Shape, items: list[Any]) -> Any:
+    try:
+        sound = shape.blank(obj, items)
+        shape.write_attributes(sound, *shape.read_attributes(obj))
+    except Exception:  # a native tuple type that only its own library can make
+        return obj
+    return sound

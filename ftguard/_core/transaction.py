@@ -29,7 +29,7 @@ class transaction(Block):
         snapshot = Snapshot(self._objects, reporter=self._reporter)
         if snapshot.opaque:
             roots = {f"objects[{index}]": obj for index, obj in enumerate(self._objects)}
-            warn_lost(self._reporter.name, snapshot.opaque, roots, set(), "cannot roll back")
+            warn_lost(self._reporter.name, list(snapshot.opaque), roots, set(), "cannot roll back")
         self._open.append((snapshot, positions.get()))
         return self
 

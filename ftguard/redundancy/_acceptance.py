@@ -23,7 +23,7 @@ class Acceptance:
         wanted = _wanted(test, parameters)
         self._read = [each.name for each in wanted if each.name in parameters.names]
         self.needs_old = len(wanted) > len(self._read)
-        self.is_simple = not self.needs_old and not is_async(test)
+        self.is_async = is_async(test)
         words = ["result"]
         for each in wanted:
             value = f"now[{each.name!r}]" if each.name in self._read else "inputs.old()"
@@ -54,7 +54,6 @@ class Acceptance:
                 f"{self._reporter.name}: {version} returned an iterator, which the acceptance test "
                 "would use up. Return a list."
             )
-        cause = None
         try:
             passed = await call.invoke(
                 verdict or self.judge, (result, *inputs.for_test(*arguments), inputs), {}
@@ -67,15 +66,18 @@ class Acceptance:
         except Unguardable:
             raise
         except Exception as error:
-            cause = call.as_raised(error)
-            reason = f"raised {type(cause).__name__}"
+            return self._rejected(version, result, call.as_raised(error))
+        return self._rejected(version, result, reason)
+
+    def _rejected(self, version: str, result: Any, why: str | BaseException) -> Rejected:
+        reason = why if isinstance(why, str) else f"raised {type(why).__name__}"
         rejected = Rejected(
             f"{version} gave a result, but the acceptance test {reason}. See .result for it.",
             guard=self._reporter.name,
             result=result,
             version=version,
         )
-        rejected.__cause__ = cause
+        rejected.__cause__ = None if isinstance(why, str) else why
         return rejected
 
     def _check_is_verdict(self, passed: Any) -> None:

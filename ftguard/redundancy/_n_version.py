@@ -8,15 +8,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from ftguard._core import options
+from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Function, Kwargs
-from ftguard._core.checked import CheckedGuard, HeadStart
+from ftguard._core.checked import Answer, CheckedGuard, HeadStart
 from ftguard._core.guard import Decorator, decorator, is_async
 from ftguard._core.inputs import Inputs, Saving
-from ftguard._core.seal import Sealed
+from ftguard._core.seal import Seal
 from ftguard.errors import WatchdogTimeout
 from ftguard.redundancy._acceptance import Acceptance
-from ftguard.redundancy._concurrent import AsyncVersionGroup, Outcome, VersionGroup, outcome_of
-from ftguard.redundancy._failures import is_maskable
+from ftguard.redundancy._concurrent import AsyncVersionGroup, Outcome, VersionGroup
 from ftguard.redundancy._lockout import Admissions, Lockout, Lockouts, checked_lockout
 from ftguard.redundancy._poll import Poll
 from ftguard.redundancy._versions import function_list, named_versions, runner
@@ -104,24 +104,21 @@ class NVersion(CheckedGuard):
 
             self._sender = Sender(run, timeout, self.name)
 
-    async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Sealed:
+    async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Answer:
         if self._lockouts is None:
             return await self._vote(call, inputs, None)
         with self._lockouts.for_call(call) as admissions:
             return await self._vote(call, inputs, admissions)
 
-    async def _vote(self, call: Call, inputs: Inputs, admissions: Admissions | None) -> Sealed:
+    async def _vote(self, call: Call, inputs: Inputs, admissions: Admissions | None) -> Answer:
         poll = Poll(self.reporter, self._voter, self._versions, admissions)
         versions = self._versions if admissions is None else self._admitted(poll, admissions)
         if self._mode is None:
-            for version, fn in versions.items():
-                arguments = inputs.copy()
-                outcome = await outcome_of(version, partial(self._work, fn, arguments), call)
-                if await self._count(poll, call, inputs, outcome, arguments):
-                    break
+            await self._one_by_one(poll, call, inputs, versions)
         else:
             await self._side_by_side(poll, call, inputs, versions)
-        inputs.rewind_files()
+        if inputs.streams:
+            inputs.rewind_files()
         return poll.close()
 
     def _admitted(self, poll: Poll, admissions: Admissions) -> dict[str, Function]:
@@ -136,25 +133,41 @@ class NVersion(CheckedGuard):
     def _work(self, fn: Function, arguments: tuple[Args, Kwargs], call: Call, **more: Any) -> Any:
         return self._run(call, fn, *arguments, **more)
 
-    async def _count(
-        self, poll: Poll, call: Call, inputs: Inputs, outcome: Outcome, arguments: Any
-    ) -> bool:
-        """Put one outcome in the poll, and say whether that is enough."""
-        version, result, error, flow = outcome
-        if error is None:
-            ballot = Sealed(result)
-            if result is None:
-                inputs.warn_if_changed(*arguments)
-            if self._acceptance is not None:
-                test = self._acceptance
-                error = await test.objection(call, inputs, version, ballot.held[0], arguments)
-        if error is None:
-            poll.cast(version, ballot, flow)
-        elif isinstance(error, Exception) and is_maskable(error):
-            poll.failures[version] = error
-        else:
-            raise error
-        return self._early and poll.has_quorum()
+    async def _one_by_one(
+        self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
+    ) -> None:
+        for version, fn in versions.items():
+            arguments = inputs.copy()
+            try:
+                result = await self._run(call, fn, *arguments)
+            except Exception as error:
+                poll.lose(version, call.as_raised(error))
+            else:
+                await self._cast(poll, call, inputs, version, result, arguments, positions.get())
+            if self._early and poll.has_quorum():
+                break
+
+    async def _cast(
+        self,
+        poll: Poll,
+        call: Call,
+        inputs: Inputs,
+        version: str,
+        result: Any,
+        arguments: tuple[Args, Kwargs],
+        flow: Any,
+    ) -> None:
+        """Put a version's result in the poll, unless the acceptance test objects."""
+        ballot = Seal(result)
+        if result is None:
+            inputs.warn_if_changed(*arguments)
+        if self._acceptance is not None:
+            test = self._acceptance
+            if objection := await test.objection(call, inputs, version, result, arguments):
+                poll.lose(version, objection)
+                del objection  # its cause's traceback can lead back to this frame
+                return
+        poll.cast(version, ballot, flow)
 
     async def _side_by_side(
         self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
@@ -175,10 +188,16 @@ class NVersion(CheckedGuard):
                 outcome = await group.next(deadline)
                 if outcome is None:
                     outcome = self._timed_out(next(iter(pending)), time.monotonic() - started)
-                if outcome.version in pending:
-                    arguments = pending.pop(outcome.version)
-                    if await self._count(poll, call, inputs, outcome, arguments):
-                        break
+                if outcome.version not in pending:
+                    continue
+                version, result, _, flow = outcome
+                arguments = pending.pop(version)
+                if outcome.error is None:
+                    await self._cast(poll, call, inputs, version, result, arguments, flow)
+                else:
+                    poll.lose(version, outcome.error)
+                if self._early and poll.has_quorum():
+                    break
         finally:
             switch.pull()
             await group.cancel_rest()

@@ -8,9 +8,11 @@ from contextlib import suppress
 from typing import Any
 
 from ftguard._core.ambient import positions
+from ftguard._core.checked import Answer
 from ftguard._core.reporter import Reporter
-from ftguard._core.seal import Sealed
+from ftguard._core.seal import Seal
 from ftguard.errors import DetectedError, NoConsensus
+from ftguard.redundancy._failures import is_maskable
 from ftguard.redundancy._lockout import Admissions
 from ftguard.redundancy._voters import Verdict, Voter
 
@@ -39,13 +41,19 @@ class Poll:
         self._flows: dict[str, Any] = {}
         self._dissenters: set[str] = set()
         self.electorate = electorate  # the versions that a quorum is counted over
-        self.ballots: dict[str, Sealed] = {}
+        self.ballots: dict[str, Seal] = {}
         self.failures: dict[str, Exception] = {}
         self.absent: dict[str, Exception] = {}  # locked out
 
-    def cast(self, version: str, ballot: Sealed, flow: Any) -> None:
+    def cast(self, version: str, ballot: Seal, flow: Any) -> None:
         self.ballots[version] = ballot
         self._flows[version] = flow
+
+    def lose(self, version: str, error: BaseException) -> None:
+        """Note that a version failed; or raise its error, if no guard may mask that."""
+        if not (isinstance(error, Exception) and is_maskable(error)):
+            raise error
+        self.failures[version] = error
 
     def sort(self, versions: Iterable[str]) -> None:
         """Order the ballots as declared, so that the answer does not depend on who was first."""
@@ -59,7 +67,7 @@ class Poll:
         verdict = self._verdict() if len(self.ballots) >= quorum else None
         return verdict is not None and len(verdict.supporters) >= quorum
 
-    def close(self) -> Sealed:
+    def close(self) -> Answer:
         """The winning result; or raises the winning exception, or NoConsensus."""
         raisers = self._same_exceptions()
         if len(raisers) < self._voter._quorum(len(self.electorate)):
@@ -74,15 +82,15 @@ class Poll:
             raise self._no_consensus()
         self._report(supporters)
         winner = next((v for v in supporters if self.ballots[v].held[0] is verdict.value), None)
-        answer = Sealed(verdict.value, sealed=False) if winner is None else self.ballots[winner]
+        seal = Seal(verdict.value) if winner is None else self.ballots[winner]
         if supporters and (flow := self._flows[winner or supporters[0]]) is not None:
             positions.set(flow)
-        answer.again = self._recount
-        return answer
+        return seal, self._recount, self.failures
 
     async def _recount(self) -> Any:
         self._admissions = None  # each version's record has been kept once
-        return self.close().held[0]
+        seal, _, _ = self.close()
+        return seal.held[0]
 
     def _verdict(self) -> Verdict | None:
         results = [ballot.held[0] for ballot in self.ballots.values()]

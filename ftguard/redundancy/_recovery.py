@@ -7,10 +7,9 @@ from typing import Any
 
 from ftguard._core import options
 from ftguard._core.call import Call, Function
-from ftguard._core.checked import HeadStart
+from ftguard._core.checked import Answer, HeadStart
 from ftguard._core.guard import Decorator, decorator
 from ftguard._core.inputs import Inputs, Rollback
-from ftguard._core.seal import Sealed
 from ftguard.errors import (
     DetectedError,
     InDoubt,
@@ -93,7 +92,7 @@ class RecoveryBlock(SeriesGuard):
             return super().decide(call, inputs, head_start)
         return self._decide_with(self._lockouts, Series(call, inputs, 0.0))
 
-    async def _decide_with(self, lockouts: Lockouts, series: Series) -> Sealed:
+    async def _decide_with(self, lockouts: Lockouts, series: Series) -> Answer:
         with lockouts.for_call(series.call) as series.notes:
             return await self._go_on(series)
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any
 
 from ftguard._core import options
 from ftguard._core.agreement import Agreement
 from ftguard._core.call import Call, Function
-from ftguard._core.checked import CheckedGuard, HeadStart
+from ftguard._core.checked import Answer, CheckedGuard, HeadStart
 from ftguard._core.guard import Decorator, decorator
 from ftguard._core.inputs import Inputs, Saving
-from ftguard._core.seal import Sealed
+from ftguard._core.seal import Seal
 from ftguard._core.shapes import ATOMS
 from ftguard._core.snapshot import Snapshot
 from ftguard.errors import NoConsensus
@@ -57,50 +57,51 @@ class Redundant(CheckedGuard):
         self._agree = agree
         self._max_runs = max_runs
 
-    def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Any:
+    def decide(
+        self, call: Call, inputs: Inputs, head_start: HeadStart | None
+    ) -> Coroutine[Any, Any, Answer]:
         return self._go_on(call, inputs, {}, {})
 
     async def _go_on(
         self, call: Call, inputs: Inputs, results: dict[str, Any], failures: dict[str, Exception]
-    ) -> Sealed:
-        try:
-            for number in range(len(results) + len(failures) + 1, self._max_runs + 1):
-                run, before = f"run {number}", f"run {number - 1}"
-                if number > 1:
-                    inputs.restore()
-                arguments = inputs.lend()
-                try:
-                    result = await call.invoke(None, *arguments)
-                except Exception as raised:
-                    error: Any = call.as_raised(raised)
-                    if not is_maskable(error) or type(error) is type(failures.get(before)):
-                        raise
-                    failures[run] = error
-                else:
-                    # For a function that works in place, the answer is in its arguments.
-                    in_place = result is None
-                    answer = Sealed(result, *(arguments if in_place else ()))
-                    # A copy, since the result may be an argument that is about to be rolled back.
-                    results[run] = inputs.as_now() if in_place else _copy(answer.held[0])
-                    if before in results and self._agree(results[before], results[run]):
-                        answer.again = partial(self._run_again, call, inputs, results, failures)
-                        return answer
-                if 1 < number < self._max_runs:
-                    self.reporter.emit("disagreement", attempt=number, error=failures.get(run))
-            self.reporter.emit("gave_up", attempt=self._max_runs)
-            raise NoConsensus(
-                f"no two results in a row agreed in {self._max_runs} runs. If they rightly vary, "
-                "allow for it with margin=. See .results and .failures for each run.",
-                guard=self.name,
-                results=results,
-                failures=failures,
-            )
-        except BaseException:
-            inputs.restore()
-            raise
+    ) -> Answer:
+        for number in range(len(results) + len(failures) + 1, self._max_runs + 1):
+            run, before = f"run {number}", f"run {number - 1}"
+            if number > 1:
+                inputs.restore()
+            arguments = inputs.lend()
+            try:
+                result = await call.invoke(None, *arguments)
+            except Exception as raised:
+                kind = type(call.as_raised(raised))
+                if not is_maskable(raised) or kind is type(failures.get(before)):
+                    raise
+                failures[run] = call.as_raised(raised)  # type: ignore[assignment]
+            else:
+                # For a function that works in place, the answer is in its arguments.
+                in_place = result is None
+                seal = None
+                if before in results:
+                    seal = Seal(None, *arguments) if in_place else Seal(result)
+                # A copy, since the result may be an argument that is about to be rolled back.
+                results[run] = inputs.as_now() if in_place else _copy(result)
+                if seal is not None and self._agree(results[before], results[run]):
+                    again = partial(self._run_again, call, inputs, results, failures)
+                    return seal, again, failures
+            if 1 < number < self._max_runs:
+                self.reporter.emit("disagreement", attempt=number, error=failures.get(run))
+        self.reporter.emit("gave_up", attempt=self._max_runs)
+        raise NoConsensus(
+            f"no two results in a row agreed in {self._max_runs} runs. If they rightly vary, "
+            "allow for it with margin=. See .results and .failures for each run.",
+            guard=self.name,
+            results=results,
+            failures=failures,
+        )
 
     async def _run_again(
         self, call: Call, inputs: Inputs, results: dict[str, Any], failures: dict[str, Exception]
     ) -> Any:
         self.reporter.emit("disagreement", attempt=len(results) + len(failures))
-        return (await self._go_on(call, inputs, results, failures)).held[0]
+        seal, _, _ = await self._go_on(call, inputs, results, failures)
+        return seal.held[0]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Coroutine
 from functools import partial
 from typing import Any
 
 from ftguard._core import clock
 from ftguard._core.ambient import tell_witnesses
-from ftguard._core.call import Call, Function
-from ftguard._core.checked import CheckedGuard, HeadStart
+from ftguard._core.call import Args, Call, Function, Kwargs, drive
+from ftguard._core.checked import Answer, CheckedGuard, HeadStart, raising, returning
 from ftguard._core.inputs import Inputs, Rollback, Saving
-from ftguard._core.seal import Sealed
+from ftguard._core.seal import NoSeal, Seal
+from ftguard._core.streams import note_type, ordinary
 from ftguard.redundancy._acceptance import Acceptance
 
 
@@ -45,7 +46,7 @@ class SeriesGuard(CheckedGuard):
         super().__init__(target, name=name)
         test = self.acceptance = None if accept is None else Acceptance(self, accept)
         self.saving = Saving(self, rollback, state, copies=copies or bool(test and test.needs_old))
-        self.takes_shortcut = test is None or test.is_simple
+        self.takes_shortcut = test is None or not test.is_async
         self.judge = test.judge if test else None
 
     def version(self, series: Series) -> str:
@@ -66,55 +67,92 @@ class SeriesGuard(CheckedGuard):
     def passed(self, series: Series) -> None:
         pass
 
-    def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Any:
-        if head_start is None:
-            return self._go_on(Series(call, inputs, self.is_timed and clock.now()))
-        series = Series(call, inputs, head_start.started)
-        return self._go_on(series, head_start.run, head_start.verdict)
+    def decide(
+        self, call: Call, inputs: Inputs, head_start: HeadStart | None
+    ) -> Coroutine[Any, Any, Answer]:
+        started = self.is_timed and clock.now() if head_start is None else head_start.started
+        return self._go_on(Series(call, inputs, started), head_start)
 
-    async def _go_on(
-        self, series: Series, repeat: Function | None = None, verdict: Function | None = None
-    ) -> Sealed:
-        restored = False
+    def decide_now(self, call: Call, inputs: Inputs) -> Answer:
+        """Most calls pass at the first attempt, and then need no series."""
+        if not self.takes_shortcut or inputs.streams:
+            return super().decide_now(call, inputs)
+        started = self.is_timed and clock.now()
+        args, kwargs, judge = call.args, call.kwargs, self.judge
+        seal = verdict = None
         try:
-            while True:
-                outcome = await self._outcome(series, repeat, verdict)
-                if isinstance(outcome, Sealed):
-                    self.passed(series)
-                    outcome.again = partial(self._judge_again, series, outcome.held)
-                    return outcome
-                repeat = verdict = None
-                series.inputs.restore()
-                restored = True
-                tell_witnesses(outcome)
-                series.failures.append(outcome)
-                await self.failed(series)
-                restored = False
-        except BaseException:
-            if not restored:
-                series.inputs.restore()
-            raise
+            result = self.target(*args, **kwargs)
+        except Exception as error:
+            attempt = raising(error)
+        else:
+            if type(result) not in ordinary:
+                note_type(type(result))
+            elif judge is None:
+                return NoSeal(result), _never, None
+            else:
+                seal = Seal(result) if result is not None else self._seal_arguments(args, kwargs)
+                try:
+                    passed = judge(result, args, kwargs, inputs)
+                except Exception as error:
+                    verdict = raising(error)
+                else:
+                    if passed is True:
+                        return seal, partial(self._judge_first, call, inputs, started, result), None
+                    verdict = returning(passed)
+            attempt = returning(result)
+        head_start = HeadStart(started, inputs.flow, attempt, verdict, seal)
+        return drive(self.decide(call, inputs, head_start))
 
-    async def _outcome(
-        self, series: Series, repeat: Function | None, verdict: Function | None
-    ) -> Sealed | Exception:
+    async def _go_on(self, series: Series, head_start: HeadStart | None = None) -> Answer:
+        while True:
+            outcome = await self._outcome(series, head_start)
+            if isinstance(outcome, Seal):
+                self.passed(series)
+                again = partial(self._judge_again, series, outcome.held[0])
+                return outcome, again, series.failures
+            head_start = None
+            series.inputs.restore()
+            tell_witnesses(outcome)
+            series.failures.append(outcome)
+            await self.failed(series)
+
+    async def _outcome(self, series: Series, head_start: HeadStart | None) -> Seal | Exception:
         call, test = series.call, self.acceptance
         try:
-            result = await (self.attempt(series) if repeat is None else call.invoke(repeat))
+            if head_start is None:
+                result = await self.attempt(series)
+            else:
+                result = await call.invoke(head_start.run)
         except Exception as raised:
-            error: Any = call.as_raised(raised)
-            if self.is_failure(error):
-                return error  # type: ignore[no-any-return]
+            if self.is_failure(call.as_raised(raised)):
+                return call.as_raised(raised)  # type: ignore[return-value]
             raise
         if test is None:
-            return Sealed(result, sealed=False)
-        # For a function that works in place, the answer is in its arguments.
-        answer = Sealed(result, *(test.reads(*series.arguments) if result is None else ()))
+            return NoSeal(result)
+        seal = head_start and head_start.seal
+        if seal is None:
+            seal = Seal(result) if result is not None else self._seal_arguments(*series.arguments)
+        verdict = head_start and head_start.verdict
+        version = self.version(series)
         objection = await test.objection(
-            call, series.inputs, self.version(series), answer.held[0], series.arguments, verdict
+            call, series.inputs, version, result, series.arguments, verdict
         )
-        return answer if objection is None else objection
+        return seal if objection is None else objection
 
-    async def _judge_again(self, series: Series, held: tuple[Any, ...]) -> Any:
+    def _seal_arguments(self, args: Args, kwargs: Kwargs) -> Seal:
+        """For a function that works in place, the answer is in its arguments."""
+        assert self.acceptance is not None
+        return Seal(None, *self.acceptance.reads(args, kwargs))
+
+    async def _judge_first(self, call: Call, inputs: Inputs, started: float, result: Any) -> Any:
+        return await self._judge_again(Series(call, inputs, started), result)
+
+    async def _judge_again(self, series: Series, result: Any) -> Any:
         """The result changed after it was sealed, so the verdict on it no longer counts."""
-        return (await self._go_on(series, lambda *_, **__: held[0])).held[0]
+        head_start = HeadStart(series.started, series.inputs.flow, returning(result))
+        seal, _, _ = await self._go_on(series, head_start)
+        return seal.held[0]
+
+
+async def _never() -> None:
+    raise AssertionError("a result without a seal cannot break it")

@@ -1,12 +1,13 @@
 import dataclasses
 import threading
 from collections import OrderedDict, namedtuple
+from decimal import Decimal
 
 import numpy as np
 import pytest
 from hypothesis import given
 
-from ftguard._core.seal import Sealed
+from ftguard._core.seal import Seal
 from tests.core.test_snapshot import Box, trees
 
 
@@ -17,10 +18,10 @@ class Result:
 
 @given(trees)
 def test_an_untouched_result_is_intact(tree):
-    assert Sealed(tree).is_intact()
+    assert Seal(tree).is_intact()
 
 
-@pytest.mark.parametrize("size", [1, 30_000])
+@pytest.mark.parametrize("size", [1, 200_000])
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -29,25 +30,42 @@ def test_an_untouched_result_is_intact(tree):
         lambda xs: OrderedDict(key=xs),
         namedtuple("One", "xs"),
         Result,
+        lambda xs: Box(xs=xs),
+        lambda xs: [*(Result([]) for _ in range(300)), Result(xs)],
     ],
 )
 def test_any_change_breaks_the_seal(wrap, size):
     xs = list(range(size))
-    sealed = Sealed(wrap(xs))
+    sealed = Seal(wrap(xs))
     assert sealed.is_intact()
     xs[-1] ^= 1
     assert not sealed.is_intact()
 
 
-def test_arrays_are_sealed():
-    sealed = Sealed(values := np.zeros(4))
-    assert sealed.is_intact()
+@pytest.mark.parametrize("size", [4, 400_000])
+@pytest.mark.parametrize("view", [lambda a: a, lambda a: a[::2], lambda a: a.reshape(2, -1).T])
+def test_arrays_are_sealed(size, view):
+    values = np.zeros(size)
+    seal = Seal(view(values))
+    assert seal.is_intact()
     values[2] = 1e-300
-    assert not sealed.is_intact()
+    assert not seal.is_intact()
 
 
-def test_large_results_and_other_objects_go_unsealed():
-    xs, box = list(range(200_000)), Box(cache=None)
-    seals = [Sealed(xs), Sealed(box), Sealed([Result([]) for _ in range(300)] + [xs])]
-    xs[0] = box.cache = 1
-    assert all(seal.is_intact() for seal in seals)
+def test_a_chain_of_any_depth_is_sealed():
+    head = tail = [0]
+    for _ in range(10_000):
+        head = [head]
+    seal = Seal(head)
+    assert seal.is_intact()
+    tail[0] = 1
+    assert not seal.is_intact()
+
+
+def test_numbers_of_other_types_are_sealed_by_value():
+    values = [Decimal(1), np.float32(2), Decimal("sNaN"), np.float32("nan")]
+    seal = Seal(values)
+    values[0] = Decimal(1)
+    assert seal.is_intact()
+    values[1] = np.float32(3)
+    assert not seal.is_intact()

@@ -8,7 +8,6 @@ import decimal
 import enum
 import functools
 import gc
-import io
 import itertools
 import logging
 import math
@@ -33,7 +32,6 @@ from hypothesis import strategies as st
 
 import ftguard
 from ftguard import CorruptState, RollbackWarning, transaction
-from ftguard._core.recorder import Recorder
 from ftguard._core.reporter import Reporter
 from ftguard._core.snapshot import Snapshot
 from ftguard.testing import capture_events
@@ -368,13 +366,13 @@ def test_a_chain_ten_thousand_deep(link, follow):
     assert duplicate is not tail
 
 
-@pytest.mark.parametrize("hit", ["_first", "_second"])
+@pytest.mark.parametrize("hit", ["data", "spare"])
 def test_a_hit_on_one_saved_copy_is_survived_and_reported(hit):
     data = [1, 2, 3]
     snapshot = Snapshot(data, reporter=Reporter("job", "test"))
-    damaged = bytearray(getattr(snapshot, hit))
+    damaged = bytearray(getattr(snapshot._image, hit))
     damaged[-5] ^= 1
-    setattr(snapshot, hit, bytes(damaged))
+    setattr(snapshot._image, hit, bytes(damaged))
     data.clear()
     with capture_events() as events:
         snapshot.restore()
@@ -383,18 +381,10 @@ def test_a_hit_on_one_saved_copy_is_survived_and_reported(hit):
     assert [event.kind for event in events] == ["repaired"]
 
 
-def test_a_hit_before_the_checksum_is_survived():
-    data, file = [1, 2, 3], io.BytesIO()
-    recorder = Recorder(file, 5)
-    begun = recorder, recorder.dump((data,)), file, file.getvalue()
-    file.getbuffer()[file.getvalue().index(b"K\x02") + 1] = 9
-    assert Snapshot(data, begun=begun).copy() == [[1, 2, 3]]
-
-
 def test_a_hit_on_both_saved_copies_is_an_error():
     snapshot = Snapshot([1])
-    snapshot._first, snapshot._second = b"a", bytearray(b"b")
-    with pytest.raises(CorruptState, match="both copies"):
+    snapshot._image.data, snapshot._image.spare = b"a", bytearray(b"b")
+    with pytest.raises(CorruptState, match="beyond repair"):
         snapshot.copy()
 
 
