@@ -25,7 +25,7 @@ from ftguard.faults._campaign.profile import ELSEWHERE
 from ftguard.faults._campaign.report import Report
 from ftguard.faults._campaign.storage import replace_file
 from ftguard.reliability._processor import PRESETS, Processor
-from ftguard.reliability._processor_file import preset, read_processor
+from ftguard.reliability._readers.processor import preset, read_processor
 from ftguard.reports._campaign import print_campaigns
 from ftguard.reports._campaign_html import campaign_html
 from ftguard.reports._campaign_json import campaign_document

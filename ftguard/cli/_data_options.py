@@ -5,10 +5,12 @@ from __future__ import annotations
 import argparse
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from typing import Any
 
-from ftguard.reports._figures import Document, print_json
+from ftguard.reliability._readers.reading import Reading
+from ftguard.reports._figures import Document, print_json, print_line
 
 
 def number(text: str) -> float:
@@ -53,8 +55,15 @@ def show(
     document: Document,
     print_tables: Callable[[Document], None],
     plot: Callable[[str], None],
+    readings: Sequence[Reading] = (),
 ) -> None:
-    (print_json if arguments.json else print_tables)(document)
+    if arguments.json:
+        read = [asdict(each) | {"summary": str(each)} for each in readings]
+        print_json(document | ({"read": read} if read else {}))
+    else:
+        for reading in readings:
+            print_line(reading)
+        print_tables(document)
     if arguments.plot:
         plot(arguments.plot)
-        print(f"Plot written to {arguments.plot}", file=sys.stderr)
+        print_line(f"Plot written to {arguments.plot}", file=sys.stderr)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 
 from ftguard.cli._data_options import add_file, add_output, file_options, number, show
-from ftguard.reliability._failure_layout import KINDS
-from ftguard.reliability._fit import CLASSIC_MODELS, METHODS, REMOVAL_MODELS, rank_models
-from ftguard.reliability._read_failures import read_failures
+from ftguard.reliability._fit import METHODS, MODELS, rank_models
+from ftguard.reliability._readers.failures import KINDS, read_failures
+from ftguard.reliability._readers.reading import collected_readings
 from ftguard.reports._growth import describe_growth, nothing_fits, print_growth
 from ftguard.reports._reliability_plots import plot_growth
 
@@ -19,6 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--start", help="the time or date testing began")
     reading.add_argument("--end", type=_time_or_date, help="the time or date observation ended")
     reading.add_argument("--unit", help="the name of the file's unit of time, such as hours")
+    reading.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="CONDITION",
+        help="keep rows like 'Issue Type=Bug,Defect' or 'Resolution!=Duplicate'; may be repeated",
+    )
     order = reading.add_mutually_exclusive_group()
     for name, value, meaning in (("day", True, "1 February"), ("month", False, "2 January")):
         order.add_argument(
@@ -28,14 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             const=value,
             help=f"01/02/2024 is {meaning}",
         )
-    models = (*CLASSIC_MODELS, *REMOVAL_MODELS)
     parser.add_argument(
         "--model",
         action="append",
         type=str.lower,
-        choices=models,
+        choices=MODELS,
         metavar="MODEL",
-        help=f"{', '.join(models)}; may be repeated (all that suit the data)",
+        help=f"{', '.join(MODELS)}; may be repeated (all that suit the data)",
     )
     parser.add_argument("--method", type=str.lower, choices=METHODS, default="mle", help="(mle)")
     target = parser.add_argument_group("when to stop testing")
@@ -60,19 +66,21 @@ def run(arguments: argparse.Namespace) -> int:
             raise ValueError("--target-reliability needs --mission, the time that it must last")
         asked |= {"reliability": arguments.target_reliability, "mission": arguments.mission}
     target = {name: value for name, value in asked.items() if value is not None}
-    data = read_failures(
-        arguments.file,
-        arguments.end,
-        kind=arguments.kind,
-        column=arguments.column,
-        start=arguments.start,
-        day_first=arguments.day_first,
-        unit=arguments.unit,
-        **file_options(arguments),
-    )
+    with collected_readings() as readings:
+        data = read_failures(
+            arguments.file,
+            arguments.end,
+            kind=arguments.kind,
+            column=arguments.column,
+            start=arguments.start,
+            day_first=arguments.day_first,
+            unit=arguments.unit,
+            where=arguments.where,
+            **file_options(arguments),
+        )
     ranking = rank_models(data, arguments.model, arguments.method)
     if not ranking.fits:
-        raise ValueError(nothing_fits(data, ranking))
+        raise ValueError(f"{nothing_fits(data, ranking)}.\n{readings[0]}")
     document = describe_growth(ranking, arguments.confidence, target, arguments.mission)
-    show(arguments, document, print_growth, lambda path: plot_growth(ranking, path))
+    show(arguments, document, print_growth, lambda path: plot_growth(ranking, path), readings)
     return 0

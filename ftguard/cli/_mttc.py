@@ -8,9 +8,10 @@ from pathlib import Path
 
 from ftguard.cli._data_options import add_output, number, show
 from ftguard.faults._campaign.report import Report
+from ftguard.reliability._checks import positive
 from ftguard.reliability._estimate import estimate
-from ftguard.reliability._processor import PRESETS, Coverage, Processor, with_room
-from ftguard.reliability._processor_file import (
+from ftguard.reliability._processor import MISSION_DAYS, PRESETS, Coverage, Processor, with_room
+from ftguard.reliability._readers.processor import (
     FIELDS,
     preset,
     read_coverage,
@@ -18,6 +19,7 @@ from ftguard.reliability._processor_file import (
     spelt,
     unknown,
 )
+from ftguard.reliability._readers.reading import Reading, collected_readings
 from ftguard.reports._figures import Document
 from ftguard.reports._processor import days, describe_processor, print_processor, swept_days
 from ftguard.reports._reliability_plots import plot_bars, plot_lines
@@ -50,23 +52,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sweep", metavar="FIELD=VALUES", help="vary a field over A,B,C or FIRST:LAST:POINTS"
     )
+    parser.add_argument(
+        "--mission",
+        type=number,
+        default=MISSION_DAYS,
+        metavar="DAYS",
+        help=f"give the chance of getting through a mission this long ({MISSION_DAYS})",
+    )
     parser.add_argument("--encoding", help="of the TOML file, if it is in a code page")
     add_output(parser, "mttc")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    processor, coverage = _processor(arguments.processor, arguments.encoding)
+    mission = positive("--mission", arguments.mission)
+    with collected_readings() as readings:
+        processor, coverage = _processor(arguments.processor, arguments.encoding)
+    if coverage is not None:
+        readings[0].used["coverage"] = "your own coverage"
     changes = dict(_assignment("--set", text) for text in arguments.set)
     processor = _changed(processor, {field: _value(text) for field, text in changes.items()})
     if len(arguments.campaign) > 1 and not arguments.baseline:
         raise ValueError("to compare campaigns, give the bare program's as --baseline")
     paths = [*filter(None, [arguments.baseline]), *arguments.campaign]
     reports = {path: Report.load(path) for path in paths}
+    for path, report in reports.items():
+        role = "the bare program" if path == arguments.baseline else "a campaign"
+        readings.append(Reading(path, used={report.name: f"{role}, with {report.trials} trials"}))
 
     def described(each: Processor) -> Document:
         bare = reports.get(arguments.baseline)
         estimates = {path: estimate(report, each, bare) for path, report in reports.items()}
-        return describe_processor(each, coverage, estimates)
+        return describe_processor(each, coverage, estimates, mission)
 
     document = described(processor)
     if arguments.sweep:
@@ -74,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
         values = _swept(text, whole=isinstance(getattr(processor, field), int))
         results = [described(_changed(processor, {field: value})) for value in values]
         document["sweep"] = {"field": field, "values": values, "results": results}
-    show(arguments, document, print_processor, lambda path: _plot(document, path))
+    show(arguments, document, print_processor, lambda path: _plot(document, path), readings)
     return 0
 
 
@@ -131,14 +147,18 @@ def _changed(processor: Processor, changes: dict[str, float]) -> Processor:
 
 def _plot(document: Document, path: str) -> None:
     name, y_label = document["processor"]["name"], "Mean time to catastrophe (days)"
+    measured = "campaigns" in document
+    note = ", with 95% intervals" if measured else ""
     if sweep := document.get("sweep"):
         x_label = f"{sweep['field']} ({_UNITS.get(sweep['field'].rpartition('_')[2], 'count')})"
-        panels = {f"{name}: {kind}": lines for kind, lines in swept_days(document).items()}
-        plot_lines(path, x_label, y_label, sweep["values"], panels)
-    else:
-        bars = days(document)
-        names = list(next(iter(bars.values())))
-        heights = {kind: list(rows.values()) for kind, rows in bars.items()}
-        plot_bars(
-            path, name, "Campaign" if "campaigns" in document else "Method", y_label, names, heights
-        )
+        panels = {f"{name}: {kind}{note}": lines for kind, lines in swept_days(document).items()}
+        bands = list(swept_days(document, "interval").values()) if measured else []
+        plot_lines(path, x_label, y_label, sweep["values"], panels, bands=bands)
+        return
+
+    def columns(key: str) -> Document:
+        return {kind: list(rows.values()) for kind, rows in days(document, key).items()}
+
+    names = list(next(iter(days(document).values())))
+    labels = (f"{name}{note}", "Campaign" if measured else "Method", y_label)
+    plot_bars(path, *labels, names, columns("mttc_days"), columns("interval") if measured else {})

@@ -10,11 +10,13 @@ from statistics import fmean
 from typing import Any
 
 from ftguard.cli._data_options import add_file, add_output, file_options, number, show
+from ftguard.faults._intervals import clopper_pearson
 from ftguard.reliability._checks import positive, probability
 from ftguard.reliability._lifetimes import Lifetime, constant_rate, nmr_simplex, parallel, tmr
 from ftguard.reliability._net import simulate_net
 from ftguard.reliability._numerics import count_distribution
-from ftguard.reliability._read_versions import read_execution_times, read_failure_table
+from ftguard.reliability._readers.reading import collected_readings
+from ftguard.reliability._readers.versions import read_execution_times, read_failure_table
 from ftguard.reliability._redundancy import (
     Unreachable,
     cheapest_recovery_block,
@@ -198,13 +200,15 @@ def _show_lifetimes(
 
 
 def _table(arguments: argparse.Namespace) -> int:
-    table = read_failure_table(
-        arguments.file,
-        failed=arguments.failed,
-        versions=arguments.versions,
-        **file_options(arguments),
-    )
-    vote = table.vote(arguments.quorum, size=arguments.size, confidence=arguments.confidence)
+    with collected_readings() as readings:
+        table = read_failure_table(
+            arguments.file,
+            failed=arguments.failed,
+            versions=arguments.versions,
+            **file_options(arguments),
+        )
+    confidence = arguments.confidence
+    vote = table.vote(arguments.quorum, size=arguments.size, confidence=confidence)
     document = {
         "tests": table.tests,
         "rates": table.rates,
@@ -212,7 +216,7 @@ def _table(arguments: argparse.Namespace) -> int:
         "histogram": table.histogram,
         "independence": asdict(table.independence()),
         "vote": asdict(vote),
-        "confidence": arguments.confidence,
+        "confidence": confidence,
     }
 
     def plot(path: str) -> None:
@@ -223,16 +227,23 @@ def _table(arguments: argparse.Namespace) -> int:
             "if independent": [table.tests * chances[n] for n in shown],
         }
         labels = ("Versions that failed together (count)", "Tests (count)")
-        plot_bars(path, "Coincident failures", *labels, list(map(str, shown)), bars)
+        shares = (clopper_pearson(table.histogram[n], table.tests, confidence) for n in shown)
+        spans = {"observed": [(low * table.tests, high * table.tests) for low, high in shares]}
+        title = f"Coincident failures, with {100 * confidence:g}% intervals"
+        plot_bars(path, title, *labels, list(map(str, shown)), bars, spans)
 
-    show(arguments, document, view.print_failure_table, plot)
+    show(arguments, document, view.print_failure_table, plot, readings)
     return 0
 
 
 def _net(arguments: argparse.Namespace) -> int:
-    times = read_execution_times(
-        arguments.file, unit=arguments.unit, versions=arguments.versions, **file_options(arguments)
-    )
+    with collected_readings() as readings:
+        times = read_execution_times(
+            arguments.file,
+            unit=arguments.unit,
+            versions=arguments.versions,
+            **file_options(arguments),
+        )
     result = simulate_net(
         times,
         deadlines=arguments.deadline,
@@ -243,10 +254,15 @@ def _net(arguments: argparse.Namespace) -> int:
         seed=arguments.seed,
     )
     document = asdict(result)
-    by_factor = {name: document.pop(name) for name in ("mttf", "low", "high", "failures")}
+    names = ("mttf", "low", "high", "failures", "wrong_answers")
+    by_factor = {name: document.pop(name) for name in names}
+    by_factor["timing_failures"] = result.timing_failures
+    document["success_correlations"] = [
+        {"versions": pair, "r": r} for pair, r in result.success_correlations.items()
+    ]
     document["curves"] = [
         {"correlation": factor, **{name: values[factor] for name, values in by_factor.items()}}
         for factor in document.pop("correlations")
     ]
-    show(arguments, document, view.print_net, lambda path: plot_net(result, path))
+    show(arguments, document, view.print_net, lambda path: plot_net(result, path), readings)
     return 0

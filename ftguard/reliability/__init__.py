@@ -45,10 +45,10 @@ if TYPE_CHECKING:
         detailed_analysis,
         register_method,
     )
-    from ftguard.reliability._processor_file import read_coverage, read_processor
-    from ftguard.reliability._read_failures import read_failures
-    from ftguard.reliability._read_numbers import read_numbers
-    from ftguard.reliability._read_versions import read_execution_times, read_failure_table
+    from ftguard.reliability._readers.failures import read_failures
+    from ftguard.reliability._readers.numbers import read_numbers
+    from ftguard.reliability._readers.processor import read_coverage, read_processor
+    from ftguard.reliability._readers.versions import read_execution_times, read_failure_table
     from ftguard.reliability._redundancy import (
         CheapestBlock,
         NVersionFailure,
@@ -91,10 +91,10 @@ else:
             "detailed_analysis",
             "register_method",
         ),
-        "_processor_file": ("read_coverage", "read_processor"),
-        "_read_failures": ("read_failures",),
-        "_read_numbers": ("read_numbers",),
-        "_read_versions": ("read_execution_times", "read_failure_table"),
+        "_readers.processor": ("read_coverage", "read_processor"),
+        "_readers.failures": ("read_failures",),
+        "_readers.numbers": ("read_numbers",),
+        "_readers.versions": ("read_execution_times", "read_failure_table"),
         "_redundancy": (
             "CheapestBlock",
             "NVersionFailure",

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from ftguard.reliability._growth.intervals import Estimate, Quantity
 
 CLASSIC_MODELS = ("goel-okumoto", "jelinski-moranda", "musa-okumoto", "delayed-s-shaped")
+FLEXIBLE_MODELS = ("gamma", "weibull", "inflection-s-shaped")
 REMOVAL_MODELS = ("shooman-constant", "shooman-linear", "shooman-exponential")
+MODELS = (*CLASSIC_MODELS, *FLEXIBLE_MODELS, *REMOVAL_MODELS)
 METHODS = ("mle", "moments", "least-squares")
 
 
@@ -34,6 +36,17 @@ class Fit:
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
         return f"<Fit {self.model} by {self.method}: {values}, AIC {self.aic:.2f}>"
+
+    @cached_property
+    def goodness_of_fit(self) -> float | None:
+        """The p-value of a chi-square test that the data came from this model.
+
+        Below 0.05, distrust the forecasts and their intervals. It is None if the data are too few
+        to test: that takes about five failures for each parameter, and five more.
+        """
+        from ftguard.reliability._growth.goodness import p_value
+
+        return p_value(self.data, self._curve)
 
     @property
     def remaining_faults(self) -> float:
@@ -138,13 +151,13 @@ class Fit:
 
 
 def models_for(data: Failures) -> tuple[str, ...]:
-    return REMOVAL_MODELS if isinstance(data, RemovalHistory) else CLASSIC_MODELS
+    return REMOVAL_MODELS if isinstance(data, RemovalHistory) else CLASSIC_MODELS + FLEXIBLE_MODELS
 
 
 def fit(data: Failures, model: str = "goel-okumoto", method: str = "mle") -> Fit:
     """Estimate a growth model's parameters, or raise `NoEstimate` to say why there are none."""
     data = checked_failures(data)
-    one_of("model", model, (*CLASSIC_MODELS, *REMOVAL_MODELS))
+    one_of("model", model, MODELS)
     one_of("method", method, METHODS)
     if model not in models_for(data):
         needs = "failure times or counts"
@@ -153,6 +166,7 @@ def fit(data: Failures, model: str = "goel-okumoto", method: str = "mle") -> Fit
         raise ValueError(f"{model} needs {needs}; these data suit {', '.join(models_for(data))}")
 
     from ftguard.reliability._growth.classic import Unbounded, fit_classic
+    from ftguard.reliability._growth.flexible import FlexibleFit
     from ftguard.reliability._growth.removal import RemovalFit
 
     try:
@@ -160,6 +174,8 @@ def fit(data: Failures, model: str = "goel-okumoto", method: str = "mle") -> Fit
             raise Unbounded(f"it needs two or more failures, and there are {data.total}")
         if isinstance(data, RemovalHistory):
             return Fit(data, model, method, RemovalFit(data, model.partition("-")[2], method))
+        if model in FLEXIBLE_MODELS:
+            return Fit(data, model, method, FlexibleFit(data, model, method))
         return Fit(data, model, method, fit_classic(data, model, method))
     except Unbounded as error:
         trend = laplace_trend(data)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any
 
 from ftguard._core.extras import require
@@ -19,10 +21,26 @@ _DEFAULT_DEADLINES = 40
 
 @dataclass(frozen=True)
 class NetResult:
-    """Times are seconds. `mttf[K][i]` lies between `low[K][i]` and `high[K][i]` at `deadlines[i]`.
+    """The net's results. Times are seconds, and each tuple has an entry for each deadline.
 
-    Where no run failed, `mttf` is None and `low` is all that is known. `independent` has the
-    exact MTTF at K = 0.
+    Attributes:
+        deadlines: The deadlines that were tried.
+        correlations: The values of K that were tried. They are the keys of the mappings below.
+        versions: The versions' names.
+        quorum: The right answers that a vote needs.
+        runs: The passes of the net for each K.
+        confidence: The confidence of `low` and `high`.
+        failures: The runs that had no quorum at the deadline.
+        mttf: The mean time to failure; None where no run failed, and `low` is all that is known.
+        low: The lower confidence limit of `mttf`.
+        high: Its upper limit.
+        independent: The exact MTTF at K = 0.
+        wrong_answers: The runs that no deadline would save, as too many versions were wrong.
+        success_correlations: For each pair of versions, Pearson's r between their being right
+            and on time, test by test. None where either always or never is. Empty if the versions
+            have different numbers of times, which cannot then come from the same tests.
+        matching_correlation: The K at which the net's versions are, on average, as correlated as
+            the measured ones; None where no pair has a correlation.
     """
 
     deadlines: tuple[float, ...]
@@ -36,6 +54,19 @@ class NetResult:
     low: Mapping[float, tuple[float, ...]]
     high: Mapping[float, tuple[float, ...]]
     independent: tuple[float, ...]
+    wrong_answers: Mapping[float, int] = field(default_factory=dict)
+    success_correlations: Mapping[tuple[str, str], tuple[float | None, ...]] = field(
+        default_factory=dict
+    )
+    matching_correlation: tuple[float | None, ...] = ()
+
+    @property
+    def timing_failures(self) -> dict[float, tuple[int, ...]]:
+        """For each K, the `failures` in which enough versions were right, but too late."""
+        return {
+            factor: tuple(failed - wrong for failed in self.failures[factor])
+            for factor, wrong in self.wrong_answers.items()
+        }
 
 
 def simulate_net(
@@ -48,11 +79,30 @@ def simulate_net(
     confidence: float = 0.95,
     seed: int = 0,
 ) -> NetResult:
-    """MTTF against deadline, from each version's execution times (`math.inf` if it was wrong)."""
+    """Simulate a vote with a deadline, from each version's measured execution times.
+
+    Args:
+        times: Each version's seconds on the same tests, in the same order; `math.inf` where it
+            was wrong. `measure_times` and `read_execution_times` give this.
+        deadlines: In seconds, or as timedeltas. By default, 40 across the measured times.
+        correlations: The values of K, the chance that a version is as slow, for its own range of
+            times, as one that has already run.
+        quorum: The right answers that a vote needs; by default, a majority.
+        runs: The passes of the net for each K.
+        confidence: Of the intervals, which cover the simulation's error alone.
+        seed: The same seed gives the same result.
+
+    Returns:
+        The MTTF at each deadline for each K, and the correlation that the measurements show.
+
+    Raises:
+        ValueError: A time is negative, or no version was ever right and no deadline is given.
+    """
     np = require("numpy", "analysis")
     if not isinstance(times, Mapping) or not times:
         raise TypeError("times maps each version to its seconds, as in {'a': [0.01, math.inf]}")
-    samples = [np.sort(each(f"times[{name!r}]", times[name], _duration)) for name in times]
+    measured = {name: np.array(each(f"times[{name!r}]", times[name], _duration)) for name in times}
+    samples = [np.sort(sample) for sample in measured.values()]
     quorum = checked_quorum(quorum, len(samples))
     factors = tuple(dict.fromkeys(each("correlations", correlations, probability)))
     runs, seed = count("runs", runs), count("seed", seed, least=0)
@@ -61,6 +111,7 @@ def simulate_net(
 
     inverse_beta = require("scipy.special", "analysis").betaincinv
     failures, mttf, low, high = {}, {}, {}, {}
+    wrong = dict.fromkeys(factors, 0)
     for factor in factors:
         # Every K starts from the same draws, so the curves differ by K and not by luck.
         random = np.random.default_rng(seed)
@@ -68,6 +119,7 @@ def simulate_net(
         for done in range(0, runs, _BATCH):
             ready = _quorum_times(samples, factor, quorum, min(_BATCH, runs - done), random)
             late += len(ready) - np.searchsorted(np.sort(ready), limits, side="right")
+            wrong[factor] += int(np.isinf(ready).sum())
         failures[factor] = tuple(late.tolist())
         cases = list(zip(limits, failures[factor], strict=True))
         mttf[factor] = tuple(limit * runs / n if n else None for limit, n in cases)
@@ -85,6 +137,11 @@ def simulate_net(
         chance = at_least(len(samples) - quorum + 1, chances)
         return limit / chance if chance else math.inf
 
+    paired = len({len(sample) for sample in samples}) == 1
+    pairs = {
+        (a, b): [_correlation(measured[a] <= limit, measured[b] <= limit) for limit in limits]
+        for a, b in (combinations(measured, 2) if paired else ())
+    }
     return NetResult(
         limits,
         factors,
@@ -97,6 +154,36 @@ def simulate_net(
         low,
         high,
         tuple(map(exact, limits)),
+        wrong,
+        {pair: tuple(r and r[0] for r in found) for pair, found in pairs.items()},
+        tuple(
+            _matching([r for found in pairs.values() if (r := found[at])], len(samples))
+            for at in range(len(limits))
+        ),
+    )
+
+
+def _correlation(first: Any, second: Any) -> tuple[float, float] | None:
+    """Pearson's r of two arrays of successes, and the most that their success rates allow."""
+    p, q, both = (float(each.mean()) for each in (first, second, first & second))
+    spread = math.sqrt(p * (1 - p) * q * (1 - q))
+    return ((both - p * q) / spread, (min(p, q) - p * q) / spread) if spread else None
+
+
+def _matching(pairs: list[tuple[float, float]], versions: int) -> float | None:
+    """In the net, a pair has the most correlation if it shares a percentile, and else none."""
+    if not pairs:
+        return None
+
+    def sharing(factor: float) -> float:
+        shared = 1.0  # ordered pairs of the versions so far, each with itself included
+        for drawn in range(1, versions):
+            shared += 2 * factor * shared / drawn + 1
+        return (shared - versions) / (versions * (versions - 1))
+
+    wanted = sum(r for r, _ in pairs) / sum(most for _, most in pairs)
+    return (
+        min(bisect_left(range(1001), wanted - 1e-12, key=lambda k: sharing(k / 1000)), 1000) / 1000
     )
 
 

@@ -24,6 +24,12 @@ def figure(value: float | None, endless: str = "unbounded", digits: int = 6) -> 
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
+def chance(value: float) -> str:
+    """A probability, with the digits that tell it from 1."""
+    nines = int(-math.log10(1 - value)) if 0 < value < 1 else 0
+    return f"{value:.{max(4, nines + 2)}g}"
+
+
 def span(interval: Sequence[float]) -> str:
     low, high = interval
     if math.isinf(high):

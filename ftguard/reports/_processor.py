@@ -11,10 +11,12 @@ from ftguard.reliability._processor import (
     METHODOLOGIES,
     Coverage,
     Processor,
+    UpsetAnalysis,
     detailed_analysis,
+    mission_chance,
     register_method,
 )
-from ftguard.reports._figures import Document, figure, printable, span
+from ftguard.reports._figures import Document, chance, figure, print_line, span
 from ftguard.reports._terminal import print_table
 
 _TERMS = (
@@ -28,22 +30,34 @@ _TIMES = {"unrecovered": "an unrecovered upset", "silent": "a silent wrong resul
 
 
 def describe_processor(
-    processor: Processor, coverage: Coverage | None, estimates: Mapping[str, Estimate]
+    processor: Processor,
+    coverage: Coverage | None,
+    estimates: Mapping[str, Estimate],
+    mission: float,
 ) -> Document:
     methodologies = METHODOLOGIES | ({} if coverage is None else {"own": coverage})
+
+    def analysed(analysis: UpsetAnalysis) -> Document:
+        return asdict(analysis) | {"reliability": analysis.reliability(mission)}
+
+    def measured(estimate: Estimate) -> Document:
+        found = {key: value for key, value in asdict(estimate).items() if key != "processor"}
+        for times in (found[kind] for kind in _TIMES):
+            times["reliability"] = mission_chance(mission, times["mttc_days"])
+            times["reliability_interval"] = [mission_chance(mission, d) for d in times["interval"]]
+        return found
+
     document: Document = {
         "processor": asdict(processor),
-        "detailed_analysis": asdict(detailed_analysis(processor)),
+        "mission_days": mission,
+        "detailed_analysis": analysed(detailed_analysis(processor)),
         "register_method": {
-            name: asdict(register_method(processor, each)) for name, each in methodologies.items()
+            name: analysed(register_method(processor, each)) for name, each in methodologies.items()
         },
         "notes": _notes(processor, analysed=not estimates),
     }
     if estimates:
-        document["campaigns"] = {
-            name: {key: value for key, value in asdict(each).items() if key != "processor"}
-            for name, each in estimates.items()
-        }
+        document["campaigns"] = {name: measured(each) for name, each in estimates.items()}
     return document
 
 
@@ -72,21 +86,20 @@ def _analyses(document: Document) -> Document:
     return {"detailed analysis": document["detailed_analysis"], **by_register}
 
 
-def days(document: Document) -> dict[str, dict[str, float]]:
-    """{kind of catastrophe: {analysis or campaign: mean days to it}}"""
+def days(document: Document, key: str = "mttc_days") -> dict[str, Document]:
+    """{kind of catastrophe: {analysis or campaign: mean days to it, or their "interval"}}"""
     if "campaigns" in document:
         rows, kinds = document["campaigns"], {kind: kind for kind in _TIMES}
     else:
         rows, kinds = _analyses(document), {"seu": "SEU", "mbu": "MBU"}
     return {
-        label: {name: row[kind]["mttc_days"] for name, row in rows.items()}
-        for kind, label in kinds.items()
+        label: {name: row[kind][key] for name, row in rows.items()} for kind, label in kinds.items()
     }
 
 
-def swept_days(document: Document) -> dict[str, dict[str, list[float]]]:
+def swept_days(document: Document, key: str = "mttc_days") -> dict[str, Document]:
     """As `days`, with a list of days for the values of the sweep."""
-    points = [days(point) for point in document["sweep"]["results"]]
+    points = [days(point, key) for point in document["sweep"]["results"]]
     return {
         kind: {name: [point[kind][name] for point in points] for name in rows}
         for kind, rows in points[0].items()
@@ -94,11 +107,11 @@ def swept_days(document: Document) -> dict[str, dict[str, list[float]]]:
 
 
 def print_processor(document: Document) -> None:
-    name = printable(document["processor"]["name"])
+    name = document["processor"]["name"]
     if "sweep" in document:
         _print_sweep(name, document)
     elif "campaigns" in document:
-        _print_campaigns(name, document["campaigns"])
+        _print_campaigns(name, document)
     else:
         _print_analyses(name, document)
     if "sweep" not in document:
@@ -108,10 +121,20 @@ def print_processor(document: Document) -> None:
         print(CAVEAT)
 
 
+def _mission(document: Document) -> str:
+    return f"chance of none in {document['mission_days']:g} days"
+
+
+def _chances(document: Document) -> dict[str, float]:
+    if "campaigns" in document:
+        return days(document, "reliability")["unrecovered"]
+    return {name: each["reliability"] for name, each in _analyses(document).items()}
+
+
 def _print_analyses(name: str, document: Document) -> None:
     print_table(
         f"{name}: probability of catastrophe given an upset, and mean time to catastrophe",
-        ("method", "P, SEU", "MTTC, SEU (days)", "P, MBU", "MTTC, MBU (days)"),
+        ("method", "P, SEU", "MTTC, SEU (days)", "P, MBU", "MTTC, MBU (days)", _mission(document)),
         [
             (
                 method,
@@ -120,6 +143,7 @@ def _print_analyses(name: str, document: Document) -> None:
                     for kind in ("seu", "mbu")
                     for key in ("probability", "mttc_days")
                 ),
+                chance(each["reliability"]),
             )
             for method, each in _analyses(document).items()
         ],
@@ -130,20 +154,23 @@ def _print_analyses(name: str, document: Document) -> None:
     print_table(
         "Terms of the detailed analysis",
         ("event", "probability given an upset"),
-        [(event, figure(chance)) for event, chance in rows],
+        [(event, figure(term)) for event, term in rows],
     )
 
 
-def _print_campaigns(name: str, campaigns: Document) -> None:
+def _print_campaigns(name: str, document: Document) -> None:
+    campaigns = document["campaigns"]
     print_table(
         f"{name}: mean time to catastrophe",
-        ("campaign", "time to", "days", "95% interval"),
+        ("campaign", "time to", "days", "95% interval", _mission(document), "95% interval"),
         [
             (
-                printable(campaign),
+                campaign,
                 label,
                 figure(each[kind]["mttc_days"], "never", digits=4),
                 span(each[kind]["interval"]),
+                chance(each[kind]["reliability"]),
+                " to ".join(map(chance, each[kind]["reliability_interval"])),
             )
             for campaign, each in campaigns.items()
             for kind, label in _TIMES.items()
@@ -152,7 +179,7 @@ def _print_campaigns(name: str, campaigns: Document) -> None:
     )
     for campaign, each in campaigns.items():
         for note in each["notes"]:
-            print(printable(f"{campaign}: {note}"))
+            print_line(f"{campaign}: {note}")
 
 
 def _print_sweep(name: str, document: Document) -> None:
@@ -160,13 +187,20 @@ def _print_sweep(name: str, document: Document) -> None:
     for kind, rows in swept_days(document).items():
         print_table(
             f"{name}: mean time to catastrophe, {kind} (days)",
-            (sweep["field"], *map(printable, rows)),
+            (sweep["field"], *rows),
             [
                 [figure(each, "never") for each in row]
                 for row in zip(sweep["values"], *rows.values(), strict=True)
             ],
             left=0,
         )
+    points = zip(sweep["values"], map(_chances, sweep["results"]), strict=True)
+    print_table(
+        f"{name}: catastrophes, {_mission(document)}",
+        (sweep["field"], *_chances(document)),
+        [(figure(value), *map(chance, chances.values())) for value, chances in points],
+        left=0,
+    )
     everywhere = [n for n in document["notes"] if all(n in p["notes"] for p in sweep["results"])]
     for note in everywhere:
         print(note)
@@ -176,4 +210,4 @@ def _print_sweep(name: str, document: Document) -> None:
                 print(f"At {figure(value)}: {note}")
         for campaign, each in point.get("campaigns", {}).items():
             for note in each["notes"]:
-                print(printable(f"{campaign} at {figure(value)}: {note}"))
+                print_line(f"{campaign} at {figure(value)}: {note}")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from ftguard.reports._figures import Document, figure, printable, span
+from statistics import fmean
+
+from ftguard.reports._figures import Document, figure, span
 from ftguard.reports._terminal import print_table
 
 
@@ -51,7 +53,7 @@ def print_n_version(document: Document) -> None:
 
 
 def print_lifetimes(document: Document) -> None:
-    unit, times = printable(document["unit"]), document["times"]
+    unit, times = document["unit"], document["times"]
     columns = [f"{name}({t:g} {unit})" for t in times for name in ("R", "1 - R")]
     print_table(
         document["title"],
@@ -79,7 +81,7 @@ def print_failure_table(document: Document) -> None:
         ("version", "failures per test", *(f"with {n}" for n in range(1, len(names) + 1))),
         [
             (
-                f"{place} {printable(name)}",
+                f"{place} {name}",
                 figure(document["rates"][name], digits=4),
                 *(figure(pairs.get(frozenset((name, other))), digits=2) for other in names),
             )
@@ -107,11 +109,43 @@ def print_net(document: Document) -> None:
         return bounds if mttf is None else f"{figure(mttf, digits=4)} ({bounds})"
 
     curves, deadlines = document["curves"], document["deadlines"]
-    print(f"Versions: {', '.join(map(printable, document['versions']))}.")
     print_table(
         f"MTTF (seconds) of {document['quorum']} of {len(document['versions'])} versions, with "
         f"{100 * document['confidence']:g}% intervals, from {document['runs']} runs",
         ("deadline (seconds)", *(f"K = {curve['correlation']:g}" for curve in curves)),
         [(figure(d, digits=4), *(cell(c, i) for c in curves)) for i, d in enumerate(deadlines)],
+        left=0,
+    )
+    shares = {
+        f"K = {curve['correlation']:g}": [
+            figure(runs / document["runs"], digits=3)
+            for runs in (curve["wrong_answers"], *curve["timing_failures"])
+        ]
+        for curve in curves
+    }
+    causes = ["wrong answers, at any deadline", *(f"too late for {d:.4g} s" for d in deadlines)]
+    print_table(
+        "Why votes fail: probability per vote",
+        ("cause", *shares),
+        zip(causes, *shares.values(), strict=True),
+    )
+    _print_measured_correlation(document)
+
+
+def _print_measured_correlation(document: Document) -> None:
+    rows = []
+    for at, factor in enumerate(document["matching_correlation"]):
+        found = [r for pair in document["success_correlations"] if (r := pair["r"][at]) is not None]
+        if found:
+            figures = (fmean(found), min(found), max(found), factor)
+            deadline = figure(document["deadlines"][at], digits=4)
+            rows.append((deadline, len(found), *(f"{each:.2f}" for each in figures)))
+    if not rows:
+        print("No two versions both succeed and fail at a deadline, so K cannot be measured.")
+        return
+    print_table(
+        "Measured correlation of success between pairs of versions, and the K that matches it",
+        ("deadline (seconds)", "pairs", "mean r", "least", "most", "K"),
+        rows,
         left=0,
     )

@@ -10,6 +10,9 @@ TRUTH = {
     "jelinski-moranda": {"N": 200, "phi": 0.025},
     "musa-okumoto": {"b0": 60, "b1": 0.2},
     "delayed-s-shaped": {"a": 200, "b": 0.04},
+    "gamma": {"a": 200, "b": 0.06, "c": 2.5},
+    "weibull": {"a": 200, "b": 0.02, "c": 1.6},
+    "inflection-s-shaped": {"a": 200, "b": 0.07, "c": 8},
     "shooman-constant": {"ET": 130, "rho": 12, "k": 0.002},
     "shooman-linear": {"ET": 130, "K": 24, "tau0": 9, "k": 0.002},
     "shooman-exponential": {"ET": 130, "alpha": 0.25, "k": 0.002},
@@ -17,11 +20,18 @@ TRUTH = {
 
 
 def failure_times(model, random, size=1):
-    scale, rate = TRUTH[model].values()
+    scale, rate, *shape = TRUTH[model].values()
     scale *= size
     if model == "musa-okumoto":
         expected = scale * np.log1p(rate * END)
         times = np.expm1(random.uniform(0, expected, random.poisson(expected)) / scale) / rate
+    elif model == "weibull":
+        times = random.weibull(*shape, random.poisson(scale)) / rate
+    elif model == "gamma":
+        times = random.gamma(*shape, 1 / rate, random.poisson(scale))
+    elif model == "inflection-s-shaped":
+        shares = random.uniform(size=random.poisson(scale))
+        times = np.log((1 + shape[0] * shares) / (1 - shares)) / rate
     else:
         faults = scale if model == "jelinski-moranda" else random.poisson(scale)
         times = random.gamma(2 if model == "delayed-s-shaped" else 1, 1 / rate, faults)

@@ -180,4 +180,5 @@ def test_a_missed_target_has_a_cause(command, words, cause):
 
 
 def test_the_net_names_its_versions(command, saved):
-    assert "a (ms), b (ms), c (ms)" in command("redundancy", "net", saved(TIMES), "--runs", 100)
+    text = command("redundancy", "net", saved(TIMES), "--runs", 100)
+    assert "'a (ms)', 'b (ms)', 'c (ms)' as times in milliseconds" in text

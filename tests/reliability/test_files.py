@@ -18,7 +18,7 @@ from ftguard.reliability import (
     read_failures,
     read_numbers,
 )
-from ftguard.reliability._files import source
+from ftguard.reliability._readers import file as source
 
 CLEAN = "FN,IF,FT,note\n1,1.5,1.5,café\n2,0,1.5,\n3,1200.25,1201.75,x\n"
 TIMES = FailureTimes([1.5, 1.5, 1201.75])
@@ -69,7 +69,11 @@ WEEKLY = FailureCounts([7, 14], [5, 2], unit="days")
     [
         ("3\n4\n-5", {}, FailureTimes([3, 7], end=12)),
         ("5\n1\n4\n2\n9", {}, FailureTimes([5, 6, 10, 12, 21])),
-        ("1,5\n2,1\n3,4\n4,2\n5,9", {"decimal": "."}, FailureTimes([5, 6, 10, 12, 21])),
+        (
+            "1,5\n2,1\n3,4\n4,2\n5,9",
+            {"decimal": ".", "kind": "gaps"},
+            FailureTimes([5, 6, 10, 12, 21]),
+        ),
         ("3\n4", {"kind": "gaps", "unit": "h"}, FailureTimes([3, 7], unit="hours")),
         ("3\n4", {"kind": "times", "end": 9}, FailureTimes([3, 4], end=9)),
         ("a,b\n7,3\n5,4", {"column": "B", "kind": "times"}, FailureTimes([3, 4])),
@@ -140,11 +144,11 @@ def test_layouts(saved, text, options, expected):
         ("date\n2024-01-05", {"end": "2024-01-04"}, "row 2.*after the end"),
         ("date\n2024-01-05", {"end": "01/02/2024"}, "end takes a date"),
         ("date,FC\n2024-01-05,1\n2024-01-05,1", {}, "row 3.*does not move on"),
-        ("FT\n1\n\n5\n3", {}, "row 5: time runs backwards.*--kind gaps"),
+        ("FT\n1\n\n5\n3", {}, "row 5: .*time runs backwards.*--kind gaps"),
         ("FN,IF\n2,1\n1,1", {}, "row 3.*out of order"),
         ("IF,FT\n1,1\n2,9", {}, "row 3.*--column IF"),
         ("T,FC,CFC\n1,1,1\n2,1,3", {}, "row 3.*rises by 2"),
-        ("T,FC\n2,1\n1,1", {}, "row 3: time runs backwards"),
+        ("T,FC\n2,1\n1,1", {}, "row 3: .*time runs backwards"),
         ("T,FC\n0,1\n1,1", {}, "row 2.*shift it"),
         ("when,FC\n1,1\n5,1\n6,1", {}, "name it T"),
         ("T,x\n3,1\n2,1\n1,1", {}, "falls throughout.*--kind counts"),

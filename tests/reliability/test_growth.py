@@ -64,7 +64,7 @@ def test_daily_sys1_has_no_estimate(reference_data, model):
 
 @pytest.mark.parametrize("name", ["lyu_csr1", "lyu_j3", "musa_sys2"])
 def test_other_public_data_fit_every_model(reference_data, name):
-    assert len(rank_models(read_failures(reference_data / f"{name}.csv")).fits) == 4
+    assert len(rank_models(read_failures(reference_data / f"{name}.csv")).fits) == 7
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -153,7 +153,8 @@ def test_a_target_met_before_the_peak_does_not_count():
 def test_ranking_finds_the_model_behind_the_data():
     for model in ("musa-okumoto", "delayed-s-shaped"):
         data = simulated.failure_times(model, np.random.default_rng(0), 3)
-        assert rank_models(data).best.model == model
+        first, second, *_ = rank_models(data).fits
+        assert model == first.model or (model, first.model) == (second.model, "gamma")  # c = 2
     history = simulated.removal_history("shooman-linear", np.random.default_rng(0), 10)
     best = rank_models(history).best
     model = Shooman("linear", best.parameters)
@@ -274,3 +275,64 @@ def test_shooman():
 def test_refusals(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_daily_sys1_is_fitted_best_by_the_inflection_model(reference_data):
+    best = rank_models(read_failures(reference_data / "musa_sys1_daily.csv")).best
+    assert (best.model, best.aic) == ("inflection-s-shaped", approx(351, abs=0.5))
+
+
+@pytest.mark.parametrize("model", ["gamma", "weibull"])
+def test_three_parameters_match_a_direct_search(model):
+    from scipy import optimize, stats
+
+    data = simulated.failure_times(model, np.random.default_rng(3))
+    family = {"gamma": stats.gamma, "weibull": stats.weibull_min}[model]
+
+    def deviance(a, b, c):
+        shape = {"scale": 1 / b}
+        density = family.logpdf(data.times, c, **shape).sum()
+        return -2 * (data.total * math.log(a) + density - a * family.cdf(data.end, c, **shape))
+
+    def least(fixed=None, value=None):
+        def at(logs):
+            return deviance(**{**dict(zip("abc", np.exp(logs), strict=True)), **held})
+
+        held = {fixed: value} if fixed else {}
+        return optimize.minimize(at, np.log([*simulated.TRUTH[model].values()])).fun
+
+    found = fit(data, model)
+    assert -2 * found.log_likelihood == approx(least(), abs=1e-4)
+    for name, ends in found.intervals.items():
+        assert [least(name, end) - least() for end in ends] == approx([3.84, 3.84], abs=0.15)
+
+
+def rejections(model, draw, method, samples):
+    random = np.random.default_rng(0)
+    tests = [fit(draw(model, random), model, method).goodness_of_fit for _ in range(samples)]
+    return sum(p < 0.05 for p in tests) / samples
+
+
+@pytest.mark.parametrize("draw", [simulated.failure_times, simulated.failure_counts])
+def test_the_fit_test_seldom_rejects_the_true_model(draw):
+    assert 0.01 <= rejections("goel-okumoto", draw, "mle", 200) <= 0.09
+
+
+@pytest.mark.long
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("model", "draw"), simulated.CASES)
+def test_the_fit_test_rejects_5_percent(model, draw):
+    share = rejections(model, draw, "mle", 1000)
+    print(model, draw.__name__, share)
+    assert share == approx(0.05, abs=0.021)  # three standard errors
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_fit_test_rejects_a_wrong_model(method):
+    data = simulated.failure_times("delayed-s-shaped", np.random.default_rng(0), 3)
+    assert fit(data, "goel-okumoto", method).goodness_of_fit < 0.001
+    assert fit(data, "gamma", method).goodness_of_fit > 0.05
+
+
+def test_a_few_failures_cannot_be_tested():
+    assert fit(FailureTimes([1, 2, 4, 9, 20], end=50)).goodness_of_fit is None

@@ -1,4 +1,5 @@
 import math
+import random
 from datetime import timedelta
 
 import pytest
@@ -107,3 +108,31 @@ def test_measuring_refuses_what_it_cannot_time():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             measure_times(versions, inputs, check=check)
+
+
+def test_late_answers_and_wrong_ones_are_counted_apart():
+    result = simulate_net({"a": TIMES}, deadlines=[4, 8], correlations=[0])
+    assert result.wrong_answers[0] / result.runs == approx(0.2, abs=0.005)
+    assert [late / result.runs for late in result.timing_failures[0]] == approx([0.4, 0], abs=0.005)
+
+
+def test_success_is_correlated_test_by_test():
+    times = {"a": [1, 1, 9, 9], "b": [1, 2, math.inf, 9], "c": [1, 9, 1, 9]}
+    result = simulate_net(times, deadlines=[5, 9], runs=10)
+    expected = {("a", "b"): (1, None), ("a", "c"): (0, None), ("b", "c"): (0, None)}
+    assert result.success_correlations == expected
+    assert result.matching_correlation[1] is None
+    assert simulate_net({"a": [1, 2], "b": [1, 2, 3]}, runs=10).success_correlations == {}
+
+
+@pytest.mark.parametrize("factor", [0, 0.3, 1])
+def test_the_matching_correlation_is_the_one_behind_the_times(factor):
+    draw, rows = random.Random(0), []
+    for _ in range(10_000):
+        row = []
+        for _ in range(4):
+            row.append(draw.choice(row) if row and draw.random() < factor else draw.random())
+        rows.append(draw.sample(row, 4))
+    times = {f"v{n}": [row[n] * (1 + n / 4) for row in rows] for n in range(4)}
+    result = simulate_net(times, deadlines=[0.7], runs=10)
+    assert result.matching_correlation[0] == approx(factor, abs=0.02)

@@ -73,11 +73,14 @@ def _maximum(objective: Callable[[float], float], grid: Values, limit: str) -> f
     return y
 
 
-class _CurveFit:
-    """Time is scaled so that observation ends at 1, and the shape is y = ln(rate x duration)."""
+class CurveObjectives:
+    """What the methods maximise.
 
-    def __init__(self, data: FailureTimes | FailureCounts, model: str, method: str) -> None:
-        self.shape, self.pooled, self.method = _SHAPES[model], model == "jelinski-moranda", method
+    Time is scaled so that observation ends at 1, and the shape is y = ln(rate x duration).
+    """
+
+    def __init__(self, data: FailureTimes | FailureCounts, shape: Shape, *, pooled: bool) -> None:
+        self.shape, self.pooled = shape, pooled
         self.data, self.failures = data, data.total
         if isinstance(data, FailureTimes):
             tail = [data.end] * (data.end > data.times[-1])
@@ -88,82 +91,88 @@ class _CurveFit:
         self.starts = np.concatenate([[0.0], self.stops[:-1]])
         self.middles = (self.starts + self.stops) / 2
         self.timed = isinstance(data, FailureTimes)
-        if self.timed and self.shape.peak and not self.stops[0]:
-            raise Unbounded("its failure rate starts at zero, yet a failure comes at time 0")
 
-        objective = {"mle": self._profile, "moments": self._moments}.get(method, self._squares)
-        grid = np.linspace(math.log(LEAST_GROWTH), math.log(_MOST_GROWTH), 48)
-        self.best = _maximum(objective, grid, self.shape.limit)
-        x = math.exp(self.best)
-        self.scale = self._best_scale(x) if method == "least-squares" else self._matching_scale(x)
-        self.curve = self._curve(self.scale, x)
-
-    def _curve(self, scale: float, x: float) -> Curve:
+    def curve_of(self, scale: float, x: float) -> Curve:
         if self.pooled:
             return FaultPoolCurve(scale, x / self.data.end, self.failures, self.data.end)
         return PoissonCurve(self.shape, scale, x / self.data.end)
 
-    def _matching_scale(self, x: float) -> float:
+    def matching_scale(self, x: float) -> float:
         return self.failures / float(self.shape.between(0.0, x))
 
-    def _shares(self, x: float) -> Values:
+    def shares(self, x: float) -> Values:
         return self.shape.between(x * self.starts, x * self.stops)
 
-    @cached_property
-    def log_likelihood(self) -> float:
-        x = math.exp(self.best)
-        if self.pooled and isinstance(self.data, FailureTimes):
-            return _pool_likelihood(
-                self.data, math.fsum(self.data.times), self.scale, x / self.data.end
-            )
-        constant = (
-            self.failures * math.log(self.data.end)
-            if self.timed
-            else gammaln(self.counts + 1).sum()
-        )
-        return self._likelihood(self.scale, x) - float(constant)
+    @property
+    def constant(self) -> float:
+        """What `likelihood` leaves out."""
+        if self.timed:
+            return self.failures * math.log(self.data.end)
+        return float(gammaln(self.counts + 1).sum())
 
-    def _likelihood(self, scale: float, x: float) -> float:
+    def likelihood(self, scale: float, x: float) -> float:
         """The log-likelihood, but for a constant."""
         n = self.failures
         if self.timed:
             fit = n * math.log(x) + self.shape.log_slope(x * self.stops[:n]).sum()
         else:
-            fit = self.counts @ np.log(np.maximum(self._shares(x), _TINY))
+            fit = self.counts @ np.log(np.maximum(self.shares(x), _TINY))
         return float(fit + n * math.log(scale) - scale * self.shape.between(0.0, x))
 
-    def _profile(self, y: float) -> float:
-        return self._likelihood(self._matching_scale(x := math.exp(y)), x)
+    def profile(self, y: float) -> float:
+        return self.likelihood(self.matching_scale(x := math.exp(y)), x)
 
-    def _moments(self, y: float) -> float:
+    def moments(self, y: float) -> float:
         """The scale matches the number of failures; the shape, their mean time."""
         x = math.exp(y)
         whole = self.shape.between(0.0, x)
         if self.timed:
             seen, expected = self.counts @ self.stops, 1 - self.shape.area(x) / (x * whole)
         else:
-            seen, expected = self.counts @ self.middles, self._shares(x) @ self.middles / whole
+            seen, expected = self.counts @ self.middles, self.shares(x) @ self.middles / whole
         return -(math.log(max(expected, _TINY) / max(seen / self.failures, _TINY)) ** 2)
 
-    def _best_scale(self, x: float, heights: Values = None) -> float:
+    def best_scale(self, x: float, heights: Values = None) -> float:
         heights = self.shape.between(0.0, x * self.stops) if heights is None else heights
         scale = float(heights @ self.counts.cumsum() / (heights @ heights))
         return max(scale, self.failures) if self.pooled else scale
 
-    def _squares(self, y: float) -> float:
+    def squares(self, y: float) -> float:
         heights = self.shape.between(0.0, (x := math.exp(y)) * self.stops)
-        misses = self._best_scale(x, heights) * heights - self.counts.cumsum()
+        misses = self.best_scale(x, heights) * heights - self.counts.cumsum()
         return -float(misses @ misses) / self.failures**2
+
+    def scaled(self, y: float, ratio: float) -> Curve:
+        return self.curve_of(ratio * self.matching_scale(x := math.exp(y)), x)
+
+
+class _CurveFit(CurveObjectives):
+    def __init__(self, data: FailureTimes | FailureCounts, model: str, method: str) -> None:
+        super().__init__(data, _SHAPES[model], pooled=model == "jelinski-moranda")
+        self.method = method
+        if self.timed and self.shape.peak and not self.stops[0]:
+            raise Unbounded("its failure rate starts at zero, yet a failure comes at time 0")
+
+        objective = {"mle": self.profile, "moments": self.moments}.get(method, self.squares)
+        grid = np.linspace(math.log(LEAST_GROWTH), math.log(_MOST_GROWTH), 48)
+        self.best = _maximum(objective, grid, self.shape.limit)
+        x = math.exp(self.best)
+        self.scale = self.best_scale(x) if method == "least-squares" else self.matching_scale(x)
+        self.curve = self.curve_of(self.scale, x)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        x, data = math.exp(self.best), self.data
+        if self.pooled and isinstance(data, FailureTimes):
+            return _pool_likelihood(data, math.fsum(data.times), self.scale, x / data.end)
+        return self.likelihood(self.scale, x) - self.constant
 
     def interval(self, quantity: Quantity, confidence: float) -> tuple[float, float]:
         if self.method == "mle" and not self.pooled:
             bounds = (math.log(NO_GROWTH), math.log(_MOST_GROWTH))
-            region = LikelihoodRegion(self._profile, self._scaled, self.best, bounds, self.failures)
+            region = LikelihoodRegion(self.profile, self.scaled, self.best, bounds, self.failures)
             return region.interval(quantity, confidence)
         return self._ellipse.interval(quantity, confidence)
-
-    def _scaled(self, y: float, ratio: float) -> Curve:
-        return self._curve(ratio * self._matching_scale(x := math.exp(y)), x)
 
     def _scale_and_x(self, point: Values) -> tuple[float, float]:
         """The coordinates are ln(expected failures) and ln(1 + x / knee)."""
@@ -171,11 +180,11 @@ class _CurveFit:
         return math.exp(point[0]) / float(self.shape.between(0.0, x)), x
 
     def _curve_at(self, point: Values) -> Curve:
-        return self._curve(*self._scale_and_x(point))
+        return self.curve_of(*self._scale_and_x(point))
 
     def _means(self, point: Values) -> Values:
         scale, x = self._scale_and_x(point)
-        return scale * self._shares(x)
+        return scale * self.shares(x)
 
     @cached_property
     def _ellipse(self) -> Ellipse:
@@ -223,21 +232,21 @@ class _PoolFit:
         if rise(most) >= 0:
             raise no_growth(Exponential.limit)
         self.best = brentq(rise, 0, most, xtol=1e-11) if rise(0) > 0 else 0.0
-        self.curve = self._scaled(self.best, 1.0)
-        self.log_likelihood = self._profile(self.best)
+        self.curve = self.scaled(self.best, 1.0)
+        self.log_likelihood = self.profile(self.best)
 
-    def _scaled(self, y: float, ratio: float) -> FaultPoolCurve:
+    def scaled(self, y: float, ratio: float) -> FaultPoolCurve:
         n, left = self.data.total, math.expm1(y)
         exposure = max(self.total_time + left * self.data.end, _TINY)
         return FaultPoolCurve(n + left, ratio * n / exposure, n, self.data.end)
 
-    def _profile(self, y: float) -> float:
-        curve = self._scaled(y, 1.0)
+    def profile(self, y: float) -> float:
+        curve = self.scaled(y, 1.0)
         return _pool_likelihood(self.data, self.total_time, curve.faults, curve.rate)
 
     def interval(self, quantity: Quantity, confidence: float) -> tuple[float, float]:
         bounds = (0.0, math.log(self.data.total / NO_GROWTH))
-        region = LikelihoodRegion(self._profile, self._scaled, self.best, bounds, self.data.total)
+        region = LikelihoodRegion(self.profile, self.scaled, self.best, bounds, self.data.total)
         return region.interval(quantity, confidence)
 
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
-from scipy.special import gammainc
+from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, gammaln, xlogy
 
 from ftguard.reliability._shooman import Shooman
 
 Values = Any  # a float, or an array of them
+_NUDGE = 1 + 1e-6
 
 
 class Curve(Protocol):
@@ -35,6 +36,9 @@ class Curve(Protocol):
 
     def mission_hazard(self, t: float, duration: float) -> float:
         """-ln P(no failure from `t` to `t + duration`)."""
+
+    def neighbours(self) -> list[Curve]:
+        """For each parameter, the curve in which it is slightly larger."""
 
 
 class Shape:
@@ -109,6 +113,95 @@ class Logarithmic(Shape):
         return math.inf
 
 
+class Family(Shape):
+    """Shapes that differ in a third parameter, c. G(x) is the share of all faults found."""
+
+    span: ClassVar[tuple[float, float]] = (-3.0, 4.0)  # of z, the coordinate of c
+    starts: ClassVar[tuple[float, ...]] = (-1.0, 0.0, 1.0, 2.5)
+
+    def __init__(self, c: float) -> None:
+        self.c = c
+
+    @classmethod
+    def at(cls, z: float) -> Self:
+        return cls(math.exp(z))
+
+    def reaching(self, depth: float) -> float:
+        """The x at which a share exp(-depth) of the faults is left."""
+        raise NotImplementedError
+
+
+class Gamma(Family):
+    def __init__(self, c: float) -> None:
+        self.c, self.peak = c, max(c - 1, 0.0)
+
+    def reaching(self, depth: float) -> float:
+        if depth < 1:
+            return float(gammaincinv(self.c, -math.expm1(-depth)))
+        return float(gammainccinv(self.c, math.exp(-depth)))
+
+    def between(self, start: Values, stop: Values) -> Values:
+        early = gammainc(self.c, stop) - gammainc(self.c, start)
+        if np.all(start < self.c):
+            return early
+        return np.where(start < self.c, early, gammaincc(self.c, start) - gammaincc(self.c, stop))
+
+    def log_slope(self, x: Values) -> Values:
+        return xlogy(self.c - 1, x) - x - gammaln(self.c)
+
+    def rest(self, x: float) -> float:
+        return float(gammaincc(self.c, x))
+
+
+class Weibull(Family):
+    def __init__(self, c: float) -> None:
+        self.c, self.peak = c, max(1 - 1 / c, 0.0) ** (1 / c)
+
+    def _power(self, x: Values) -> Values:
+        return np.exp(np.minimum(xlogy(self.c, x), 600))
+
+    def reaching(self, depth: float) -> float:
+        return math.pow(depth, 1 / self.c)
+
+    def between(self, start: Values, stop: Values) -> Values:
+        before = self._power(start)
+        return np.exp(-before) * -np.expm1(before - self._power(stop))
+
+    def log_slope(self, x: Values) -> Values:
+        return math.log(self.c) + xlogy(self.c - 1, x) - self._power(x)
+
+    def rest(self, x: float) -> float:
+        return math.exp(-self._power(x))
+
+
+class Inflection(Family):
+    """Ohba's model, a logistic curve cut off at time 0. At c = 0 it is the exponential."""
+
+    span = (0.0, 30.0)
+    starts = (0.2, 1.5, 4.0, 10.0)
+
+    def __init__(self, c: float) -> None:
+        self.c, self.peak = c, math.log(max(c, 1.0))
+
+    @classmethod
+    def at(cls, z: float) -> Self:
+        return cls(math.expm1(z))
+
+    def reaching(self, depth: float) -> float:
+        return depth + math.log1p(-self.c * math.expm1(-depth))
+
+    def between(self, start: Values, stop: Values) -> Values:
+        before, after = np.exp(-start), np.exp(-stop)
+        change = (1 + self.c) * before * -np.expm1(start - stop)
+        return change / (1 + self.c * before) / (1 + self.c * after)
+
+    def log_slope(self, x: Values) -> Values:
+        return math.log1p(self.c) - x - 2 * np.log1p(self.c * np.exp(-x))
+
+    def rest(self, x: float) -> float:
+        return (1 + self.c) * math.exp(-x) / (1 + self.c * math.exp(-x))
+
+
 @dataclass(frozen=True)
 class PoissonCurve:
     shape: Shape
@@ -117,7 +210,14 @@ class PoissonCurve:
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        return dict(zip(self.shape.names, (self.scale, self.rate), strict=True))
+        third = {"c": self.shape.c} if isinstance(self.shape, Family) else {}
+        return dict(zip(self.shape.names, (self.scale, self.rate), strict=True)) | third
+
+    def neighbours(self) -> list[Curve]:
+        found = [replace(self, scale=self.scale * _NUDGE), replace(self, rate=self.rate * _NUDGE)]
+        if isinstance(shape := self.shape, Family):
+            found.append(replace(self, shape=type(shape)((shape.c + 1) * _NUDGE - 1)))
+        return [*found]
 
     @property
     def peak(self) -> float:
@@ -152,6 +252,9 @@ class FaultPoolCurve:
     def parameters(self) -> Mapping[str, float]:
         return {"N": self.faults, "phi": self.rate}
 
+    def neighbours(self) -> list[Curve]:
+        return [replace(self, faults=self.faults * _NUDGE), replace(self, rate=self.rate * _NUDGE)]
+
     def found(self, t: float) -> float:
         return self.faults * -math.expm1(-self.rate * t)
 
@@ -180,6 +283,11 @@ class RemovalCurve:
     @property
     def parameters(self) -> Mapping[str, float]:
         return self.model.parameters
+
+    def neighbours(self) -> list[Curve]:
+        now = self.parameters
+        changed = ({**now, name: value * _NUDGE} for name, value in now.items())
+        return [RemovalCurve(replace(self.model, parameters=each)) for each in changed]
 
     def found(self, t: float) -> float:
         return self.parameters["ET"] - self.remaining(t)

@@ -30,7 +30,7 @@ class Estimate(Protocol):
     def interval(self, quantity: Quantity, confidence: float) -> tuple[float, float]: ...
 
 
-def _limits(values: list[float], estimate: float, open_ended: bool) -> tuple[float, float]:
+def limits(values: list[float], estimate: float, open_ended: bool) -> tuple[float, float]:
     low, high = min(estimate, *values), max(estimate, *values)
     if open_ended:  # what runs away as growth vanishes has no bound on that side
         low = 0.0 if low < 1e-5 * estimate else low
@@ -79,7 +79,7 @@ class Ellipse:
                 step = ndtri((1 + confidence) / 2) * self.covariance @ direction / variance**0.5
                 ends += [self.point - step, self.point + step]
         open_ended = any(np.any(end < self.floor) for end in ends)
-        return _limits([at(end) for end in ends], at(self.point), open_ended)
+        return limits([at(end) for end in ends], at(self.point), open_ended)
 
 
 @dataclass(frozen=True)
@@ -97,20 +97,40 @@ class LikelihoodRegion:
     failures: int
 
     def interval(self, quantity: Quantity, confidence: float) -> tuple[float, float]:
-        cutoff = self.profile(self.best) - ndtri((1 + confidence) / 2) ** 2 / 2
-        first, last = (self._edge(bound, cutoff) for bound in self.bounds)
-        turn = (1 - np.cos(np.linspace(0, np.pi, 41))) / 2  # finest where the outline bends most
-        values = []
-        for y in (*(first + (self.best - first) * turn), *(self.best + (last - self.best) * turn)):
+        curves, open_ended = self.outline(ratio_cutoff(self.profile(self.best), confidence), 41)
+        estimate = quantity(self.curve_at(self.best, 1.0))
+        return limits(list(map(quantity, curves)), estimate, open_ended)
+
+    def outline(self, cutoff: float, steps: int) -> tuple[list[Curve], bool]:
+        """Curves whose log-likelihood is `cutoff`, and whether they reach a bound of the search."""
+        first, last = (crossing(self.profile, cutoff, self.best, end, 1e-8) for end in self.bounds)
+        curves = []
+        for y in outline_steps(self.best, first, last, steps):
             spare = max(self.profile(y) - cutoff, 0.0) / self.failures
             ratios = [1 - math.sqrt(2 * spare), 1 + math.sqrt(2 * spare)]
             if spare > 1e-7:
                 ratios = (-lambertw(-math.exp(-1 - spare), [0, -1]).real).tolist()
-            values += [quantity(self.curve_at(float(y), ratio)) for ratio in ratios]
-        open_ended = first == self.bounds[0] or last == self.bounds[1]
-        return _limits(values, quantity(self.curve_at(self.best, 1.0)), open_ended)
+            curves += [self.curve_at(y, ratio) for ratio in ratios]
+        return curves, first == self.bounds[0] or last == self.bounds[1]
 
-    def _edge(self, bound: float, cutoff: float) -> float:
-        if self.profile(bound) >= cutoff:
-            return bound
-        return float(brentq(lambda y: self.profile(y) - cutoff, self.best, bound, xtol=1e-8))
+
+def ratio_cutoff(greatest: float, confidence: float) -> float:
+    """The least log-likelihood that a likelihood-ratio test of one quantity accepts."""
+    return float(greatest - ndtri((1 + confidence) / 2) ** 2 / 2)
+
+
+def crossing(
+    height: Callable[[float], float], cutoff: float, best: float, bound: float, precision: float
+) -> float:
+    """Where `height` falls to `cutoff`, on the way from `best` to `bound`."""
+    if height(bound) >= cutoff:
+        return bound
+    if height(best) <= cutoff:
+        return best
+    return float(brentq(lambda at: height(at) - cutoff, best, bound, xtol=precision))
+
+
+def outline_steps(best: float, first: float, last: float, steps: int) -> list[float]:
+    """Points on each side of `best`, closest where an outline bends most."""
+    turn = (1 - np.cos(np.linspace(0, np.pi, steps))) / 2
+    return sorted({float(best + (edge - best) * share) for edge in (first, last) for share in turn})

@@ -11,8 +11,9 @@ from typing import Any
 
 from ftguard._core.documents import load_toml
 from ftguard.reliability._errors import DataError
-from ftguard.reliability._files.source import FilePath, Source
 from ftguard.reliability._processor import PRESETS, Coverage, Processor, with_room
+from ftguard.reliability._readers.file import FilePath, UserFile
+from ftguard.reliability._readers.reading import Reading
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Processor))
 _REQUIRED = [f.name for f in dataclasses.fields(Processor) if f.default is dataclasses.MISSING]
@@ -38,15 +39,15 @@ def unknown(name: str, known: Collection[str]) -> str:
 
 class _Document:
     def __init__(self, path: FilePath, encoding: str | None) -> None:
-        self.source = Source(path, encoding)
-        self.text = self.source.text().replace("\xa0", " ")
+        self.file = UserFile(path, encoding)
+        self.text = self.file.text().replace("\xa0", " ")
         try:
             content = load_toml(self.text)
         except ValueError as error:
             line = re.search(r"line (\d+)", str(error))
             if line:  # some code pages use the byte of a backslash within a letter
-                self.source.name(self.text.split("\n")[int(line[1]) - 1], int(line[1]))
-            raise self.source.error(
+                self.file.name(self.text.split("\n")[int(line[1]) - 1], int(line[1]))
+            raise self.file.error(
                 f"this is not valid TOML: {error}. Write lines like seu_rate = 1.5e-4, with a "
                 "decimal point, and put text in quotes",
                 int(line[1]) if line else None,
@@ -55,7 +56,7 @@ class _Document:
 
     def table(self, content: object, known: Collection[str]) -> dict[str, Any]:
         if not isinstance(content, dict):
-            raise self.source.error(f"a table of {', '.join(known)} is expected; got {content!r}")
+            raise self.file.error(f"a table of {', '.join(known)} is expected; got {content!r}")
         found: dict[str, Any] = {}
         for name, value in content.items():
             if spelt(name) not in known:
@@ -72,28 +73,42 @@ class _Document:
     def error(self, message: str, name: str | None = None) -> DataError:
         """An error at the line of `name`, or else of the first field that `message` names."""
         names = [name] if name else re.findall(r"\w+", message)
-        return self.source.error(message, next(filter(None, map(self.row, names)), None))
+        return self.file.error(message, next(filter(None, map(self.row, names)), None))
 
 
 def read_processor(path: FilePath, *, encoding: str | None = None) -> Processor:
-    """The file gives every field of `Processor`, or a preset as `base` and those that differ."""
+    """Read a processor from a TOML file.
+
+    Args:
+        path: A file with every field of `Processor`, or a preset as `base` and those that differ.
+        encoding: The file's encoding, if it is not Unicode.
+
+    Returns:
+        The processor, named after the file unless the file gives a `name`.
+
+    Raises:
+        DataError: The file is no TOML, or a field is unknown, missing or out of range.
+    """
     document = _Document(path, encoding)
     fields = document.content
     fields.pop("coverage", None)
     fields |= document.table(fields.pop("processor", {}), (*FIELDS, "base"))
     if isinstance(fields.get("name"), str):
-        document.source.name(fields["name"], document.row("name"))
+        document.file.name(fields["name"], document.row("name"))
+    reading = Reading(str(document.file), used=dict.fromkeys(fields, "the processor's fields"))
     fields.setdefault("name", Path(path).stem)
     if "base" in fields:
         base = preset(str(name := fields.pop("base")))
         if base is None:
             raise document.error(f"base is one of {', '.join(PRESETS)}; got {name!r}", "base")
+        reading.used["base"] = f"the preset for the other fields, {base.name}"
         fields = dataclasses.asdict(base) | with_room(base, fields)
     if missing := [name for name in _REQUIRED if name not in fields]:
-        raise document.source.error(
+        raise document.file.error(
             f"these fields are missing: {', '.join(missing)}. Add them, or take them from a "
             'preset with base = "intelsat-vi"'
         )
+    reading.announce()
     try:
         return Processor(**fields)
     except (TypeError, ValueError) as error:
@@ -101,7 +116,18 @@ def read_processor(path: FilePath, *, encoding: str | None = None) -> Processor:
 
 
 def read_coverage(path: FilePath, *, encoding: str | None = None) -> Coverage | None:
-    """The [coverage] table of a processor's file, if it has one."""
+    """Read the `[coverage]` table of a processor's file.
+
+    Args:
+        path: A TOML file, as for `read_processor`.
+        encoding: The file's encoding, if it is not Unicode.
+
+    Returns:
+        The coverage, or None if the file has no such table.
+
+    Raises:
+        DataError: The file is no TOML, or a case or a part is unknown.
+    """
     document = _Document(path, encoding)
     if "coverage" not in document.content:
         return None

@@ -1,0 +1,393 @@
+"""`read_failures`: works out which layout a table of failures has, and reads it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import accumulate, compress, pairwise
+
+from ftguard._core.options import flag, one_of
+from ftguard.reliability._checks import positive
+from ftguard.reliability._errors import DataError, option
+from ftguard.reliability._failures import FailureCounts, Failures, FailureTimes, RemovalHistory
+from ftguard.reliability._readers import roles, values
+from ftguard.reliability._readers.file import FilePath
+from ftguard.reliability._readers.roles import amounts, rising, steps, whole_counts
+from ftguard.reliability._readers.table import Column, Table, read_table
+from ftguard.reliability._readers.timeline import Calendar, Moment, counts_by_period
+from ftguard.reliability._readers.values import Number
+
+KINDS = {
+    "gaps": "the gaps between failures",
+    "times": "the times of failures",
+    "counts": "the failures in each interval",
+    "cumulative-counts": "the running total of failures",
+    "dates": "the dates of failures",
+}
+_COUNTED = ("counts", "cumulative-counts")
+_GIVE = {kind: option("kind", kind) for kind in KINDS}
+_PERIODS = re.compile("(sprint|iteration|cycle|quarter|round|day|week|month|year)s?(number|no)?")
+_TRACKER_FIELDS = re.compile(".*type|tracker|kind|resolution|status|statereason|labels?|tags")
+_NO_FAILURES = re.compile(
+    r"(?i)\b(story|epic|task|feature|improvement|enhancement|question|documentation|duplicate"
+    r"|invalid|won.?t.?(fix|do)|not.a.bug|cannot reproduce|not.planned)\b"
+)
+
+
+def read_failures(
+    path: FilePath,
+    end: Moment | None = None,
+    *,
+    kind: str | None = None,
+    column: str | int | None = None,
+    start: Moment | None = None,
+    day_first: bool | None = None,
+    unit: str | None = None,
+    where: str | Iterable[str] = (),
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Failures:
+    """Read failure times, counts or dates. What was read goes to the `ftguard` logger, as INFO.
+
+    Args:
+        path: A CSV, text, xlsx or JSON file.
+        end: The time or date at which observation ended; by default, the last row.
+        kind: What the column holds: "gaps", "times", "counts", "cumulative-counts" or "dates".
+        column: The column to read: a name, or a number from 1.
+        start: The date on which testing began. For counts, the time: 31 if week 32 is the first.
+        day_first: Whether 01/02/2024 is in February, if no date in the column shows it.
+        unit: A name for the unit of time. Nothing is converted.
+        where: Conditions that a row must all meet, as in `["Type=Bug,Defect", "Status!=Invalid"]`.
+        sheet: A workbook's sheet, if several hold data: a name, or a number from 1.
+        encoding: The file's encoding, if it is not Unicode and a name depends on it.
+        decimal: "." or ",", if the file leaves the decimal mark in doubt.
+
+    Returns:
+        `FailureTimes`, `FailureCounts` or a `RemovalHistory`, as the columns suggest.
+
+    Raises:
+        DataError: The file is ambiguous or impossible. The message says what would settle it.
+    """
+    if kind is not None:
+        one_of("kind", kind, KINDS)
+    if day_first is not None:
+        flag("day_first", day_first)
+    conditions = [where] if isinstance(where, str) else where
+    table = read_table((path, sheet, encoding, decimal), roles.role_of, where=conditions)
+    table.refuse_shifted_rows()
+    try:
+        layout = _Layout(table, kind, column, start, day_first, values.UNITS.get(unit or "", unit))
+        data = layout.observed_until(layout.read(), end)
+    except DataError:
+        raise
+    except ValueError as error:
+        raise table.file.error(str(error)) from None
+    table.announce(layout.used)
+    return data
+
+
+class _Layout:
+    def __init__(
+        self,
+        table: Table,
+        kind: str | None,
+        column: str | int | None,
+        start: Moment | None,
+        day_first: bool | None,
+        unit: str | None,
+    ) -> None:
+        self.table, self.told, self.unit = table, kind, unit
+        self.start, self.day_first = start, day_first
+        self.calendar: Calendar | None = None
+        self.origin: float | None = None  # where the clock stood at the start, if that was given
+        self.used: dict[Column, str] = {}
+        self.chosen = None if column is None else table.column(column)
+        self.roles = roles.find_roles(table, self.chosen)
+        if not self.roles:
+            table.refuse_unclear_commas()
+        self.column = self.chosen or self._main_column()
+        self.role = next((role for role, c in self.roles.items() if c is self.column), None)
+        self.others = [other for other in table.columns if other is not self.column]
+
+    def _main_column(self) -> Column:
+        timed = ("times", "gaps", "dates", "clock", "lengths")
+        order: tuple[str, ...] = (
+            _COUNTED if self.told in _COUNTED else timed if self.told else (*_COUNTED, *timed)
+        )
+        if "indicator" in self.roles:
+            order = (*timed, *order)
+        for role in ("dates",) if self.told == "dates" else (self.told, *order):
+            if role in self.roles:
+                return self.roles[role]
+        found = [column for column in self.table.columns if column.holds == "number"]
+        if len(found) > 1:
+            found = [c for c in found if not roles.numbers_rows(c) and c not in self.roles.values()]
+            found = [column for column in found if column.name or not self.table.header]
+        if len(found := found or self.table.columns) > 1:
+            raise self.table.error(
+                f"no column has a name that says what it holds; {self.table.describe_columns()}. "
+                "Name one IF (gaps), FT (cumulative times), FC (counts) or date; or choose it, as "
+                f"in {found[-1].choice}, and give its kind (--kind)"
+            )
+        return found[0]
+
+    def _use(self, role: str, meaning: str) -> Column:
+        self.used[self.roles[role]] = meaning
+        return self.roles[role]
+
+    def read(self) -> Failures:
+        if not self.chosen and {"removed", "run_times"} <= self.roles.keys():
+            return self._removal_history()
+        stretches = "indicator" in self.roles and self.role == "clock"
+        kind = self.told or ("gaps" if stretches else self._kind())
+        self.used[self.column] = KINDS[kind]
+        if kind not in ("times", "dates") and self.table.filtered:
+            first, last = self.table.rows[0].number, self.table.rows[-1].number
+            if kind == "gaps" and any(first < row < last for row in self.table.filtered):
+                raise self.column.error("would lose the time in the filtered rows. Use times")
+        if kind in _COUNTED:
+            return self._intervals(self._counts(kind))
+        failed = [True] * len(self.table.rows)
+        if flags := roles.failure_flags(self.table, self.roles):
+            self.used[flags[0]], failed = "the marks of failures and of censored rows", flags[1]
+        if stretches and "counts" in self.roles and any(whole_counts(self.roles["counts"])):
+            return self._stretches(kind, failed)
+        if not any(failed):
+            raise self.table.error("no row has a failure")
+        self._note_other_issues()
+        return self._dates(failed) if kind == "dates" else self._times(kind, failed)
+
+    def _kind(self) -> str:
+        column = self.column
+        if column.holds == "date":
+            return "dates"
+        if self.role == "counts" and not re.match("fc|new", column.key):
+            changes = steps(column.numbers)[1:]
+            never_falls = len(changes) > 2 and min(changes) >= 0 and any(changes)
+            if never_falls and "cumulative-counts" not in self.roles:
+                cause = "never falls, so it may hold each interval's failures or a running total"
+                raise column.error(f"{cause}. Give {' or '.join(_GIVE[k] for k in _COUNTED)}")
+        if self.role in KINDS:
+            return str(self.role)
+        numbers = amounts(column, tail=True)
+        if self.role is None and roles.holds_counts(column) and "number" not in self.roles:
+            periodic = any(map(_names_periods, self.others)) or "dates" in self.roles
+            numbered = any(map(roles.numbers_rows, self.others)) and max(numbers) < 1000
+            if periodic or numbered or re.search(roles.THINGS, column.key):
+                advice = f"Give {_GIVE['counts']}, {_GIVE['gaps']} or another kind"
+                raise column.error(f"may count failures, or hold the times between them. {advice}")
+        drops = [position for position, step in enumerate(steps(numbers)) if position and step < 0]
+        if numbers[-1] < 0 or max(1, len(numbers) // 10) < len(drops) < len(numbers) - 1:
+            self.table.reading.notes.append("No name says that these are gaps; if not, use --kind.")
+            return "gaps"
+        cause = "never falls" if not drops else "is in order but for a few rows, such as this"
+        cause = "falls throughout" if 0 < len(drops) == len(numbers) - 1 else cause
+        advice = f"Give {_GIVE['gaps']} or {_GIVE['times']}"
+        if self.others and not self.chosen:
+            advice += f"; if another column counts failures, {_GIVE['counts']}"
+        raise column.error(f"{cause}, so its meaning is unclear. {advice}", [*drops, 0][0])
+
+    def _note_other_issues(self) -> None:
+        for column in self.others:
+            cells = map(str, column.cells if _TRACKER_FIELDS.fullmatch(column.key) else ())
+            if found := Counter(match[0] for match in map(_NO_FAILURES.search, cells) if match):
+                held = ", ".join(f"{word} ({rows})" for word, rows in found.most_common(4))
+                advice = f"To leave rows out, use --where '{column.name}!=VALUE'"
+                self.table.reading.notes.append(f"Counted too: {held} in {column}. {advice}.")
+
+    def _dates(self, failed: list[bool]) -> Failures:
+        self.calendar = Calendar(self.column, self.start, self.day_first)
+        for other in self.others if not self.told and self.calendar.is_regular() else ():
+            counted = roles.holds_counts(other) and other not in self.used
+            if counted and set(steps(other.numbers)[1:]) not in ({1}, {-1}):
+                raise other.error(
+                    f"may count failures, as the dates are regular. If so, give {other.choice}"
+                    f" and {_GIVE['counts']}; if each row is one failure, {_GIVE['dates']}"
+                )
+        return self.calendar.failures(failed)
+
+    def _moments(self, kind: str) -> list[Number]:
+        if kind == "gaps":
+            self._check_order()
+            return list(accumulate(abs(float(gap)) for gap in amounts(self.column, tail=True)))
+        advice = f"Correct or sort the rows; if they are gaps, give {_GIVE['gaps']}"
+        rising(self.column, amounts(self.column), f"is too early: time runs backwards. {advice}")
+        return self.column.numbers
+
+    def _times(self, kind: str, failed: list[bool]) -> FailureTimes:
+        times, unit, gaps = self._moments(kind), self.column.unit, self.roles.get("gaps")
+        if gaps and self.role == kind == "times" and not (self.chosen or self.table.filtered):
+            if gaps.unit in (None, unit):
+                roles.agree(self._use("gaps", "a check"), self.column, rounded=True)
+            unit = unit or gaps.unit
+        failed[-1] &= self.column.numbers[-1] >= 0
+        if not any(failed):
+            raise self.column.error("has a failure-free tail, but no failure")
+        found = [float(time) for time in compress(times, failed)]
+        return FailureTimes(found, end=times[-1], unit=self.unit or unit)
+
+    def _stretches(self, kind: str, ended: list[bool]) -> FailureCounts:
+        """Each row is a stretch of time, the failures within it, and whether one ended it."""
+        counts, within = Counter[Number](), whole_counts(self._use("counts", KINDS["counts"]))
+        for time, inside, last in zip(self._moments(kind), within, ended, strict=True):
+            counts[time] += inside + last
+        return FailureCounts([*counts], [*counts.values()], unit=self.unit or self.column.unit)
+
+    def _check_order(self) -> None:
+        """Refuse rows that are read from the top, while their numbers or dates say otherwise."""
+        for other in self.others:
+            first = other.index == 0 and other not in self.roles.values()
+            if first or _names_periods(other) or other is self.roles.get("number"):
+                cause = "is out of order. Put the earliest row first"
+                rising(other, roles.label_numbers(other), cause)
+            for year in ("", " 2000") if other.holds != "number" else ():
+                pairs = list(pairwise(f"{cell}{year}" for cell in other.cells[:200]))
+                if all(
+                    2 * sum(_is_later(*p, o) for p in pairs) > len(pairs) for o in (True, False)
+                ):
+                    raise other.error("runs backwards. Put the earliest row first", 1)
+
+    def _counts(self, kind: str) -> list[int]:
+        counts, totals = whole_counts(self.column), self.roles.get("cumulative-counts")
+        if kind == "cumulative-counts":
+            advice = f"Put the earliest row first; for each interval's own, give {_GIVE['counts']}"
+            rising(self.column, counts, f"falls, and a running total cannot fall. {advice}")
+            return [int(step) for step in steps(counts)]
+        if totals and self.role == "counts" and not self.chosen:
+            roles.agree(self.column, self._use("cumulative-counts", "a check"), rounded=False)
+        if not self.others and len(counts) > 4 and 0 < 2 * counts[-1] == sum(counts):
+            raise self.column.error("may end with its total. Delete it, or add a column T", -1)
+        return counts
+
+    def _intervals(self, counts: list[int]) -> FailureCounts:
+        """The counts, with the end of each one's interval."""
+        found = {role: c for role, c in self.roles.items() if c is not self.column}
+        clock = found.get("times") or found.get("clock")
+        lengths = found.get("lengths") or found.get("gaps")
+        labels = clock and (clock.holds != "number" or roles.numbers_rows(clock))
+        if lengths and lengths.holds == "number" and (labels or not clock):
+            self._check_order()
+            self.used[lengths] = "the length of each interval"
+            return self._until(lengths, list(accumulate(amounts(lengths))), counts)
+        if "dates" in found and (not clock or clock.holds != "number"):
+            self.calendar = Calendar(found["dates"], self.start, self.day_first)
+            side = "start" if self.calendar.marks_starts() else "end"
+            self._use("dates", f"the {side} of each interval")
+            return self.calendar.periods(counts)
+        for other in self.others if not clock or clock.unit or labels else ():
+            if (other is clock or not clock or labels) and (
+                data := counts_by_period(other, counts)
+            ):
+                self.used[other] = str(data.unit)
+                return FailureCounts(data.ends, data.counts, unit=self.unit or data.unit)
+        if clock and (clock.holds == "number" or not roles.label_numbers(clock)):
+            self.used[clock] = "the end of each interval"
+            return self._until(clock, self._from_start(clock), counts)
+        self._check_order()
+        for other in self.others:
+            if (other is clock or _names_periods(other)) and (
+                serials := roles.label_numbers(other)
+            ):
+                self.used[other] = "the number of each interval"
+                return self._until(other, [n - serials[0] + 1 for n in serials], counts)
+        for other in self.others:
+            if other.holds == "number" and other not in self.roles.values():
+                gaps = steps(other.numbers)
+                if gaps != counts and len(set(gaps[1:])) > 1 and min(gaps[1:]) > 0:
+                    advice = "If so, name it T; if not, add a column T that does"
+                    raise other.error(f"may hold the ends of unequal intervals. {advice}")
+        self.used[self.column] += " (a row is one unit of time, earliest first)"
+        return FailureCounts(range(1, len(counts) + 1), counts, unit=self.unit)
+
+    def _until(self, clock: Column, ends: list[Number], counts: list[int]) -> FailureCounts:
+        advice = "Correct or sort the rows; if they are lengths, name the column 'length'"
+        rising(
+            clock, ends, f"is too early: time runs backwards or stands still. {advice}", strict=True
+        )
+        if ends[0] == 0 and counts[0]:
+            raise clock.error(
+                "holds the end of each interval, and failures cannot come before 0. If it holds the"
+                f" starts, shift it by one row; if it counts from 0, give {option('start', -1)}"
+            )
+        first = int(ends[0] == 0 and len(ends) > 1)  # a row that marks the origin
+        return FailureCounts(ends[first:], counts[first:], unit=self.unit or clock.unit)
+
+    def _from_start(self, clock: Column) -> list[Number]:
+        """The ends of the intervals, on a clock that may not have stood at 0 when testing began."""
+        ends = amounts(clock)
+        if self.start is not None:
+            if (origin := values.number(str(self.start), ".")) is None:
+                raise ValueError(f"start takes a time, as there are no dates; got {self.start!r}")
+            self.origin = origin
+            clock.refuse(lambda end: end < origin, ends, f"is before the start, {origin:g}")
+            return [end - origin for end in ends]
+        first, *later = steps(ends)
+        if len(later) > 2 and min(later) > 0:
+            even = math.isclose(min(later), max(later)) and first > 1.5 * later[0]
+            if even or (_names_periods(clock) and first > 2 * max(later)):
+                raise clock.error(
+                    f"begins at {first}, far from 0. If testing began one interval earlier, give "
+                    f"{option('start', round(first - min(later), 9))}; if the first row covers all "
+                    f"the time from 0, {option('start', 0)}"
+                )
+        return ends
+
+    def _removal_history(self) -> RemovalHistory:
+        if "counts" not in self.roles:
+            raise self.table.error("a removal history also needs a column named failures")
+        failures = self._use("counts", "the failures of each build")
+        runs = self._use("run_times", "its running time")
+        idle = (n and not run for n, run in zip(whole_counts(failures), amounts(runs), strict=True))
+        failures.refuse(bool, idle, "are failures in no running time")
+        # Counting the rows shows which of them the intervals keep, and in what order.
+        periods = self._intervals(list(range(len(runs.cells))))
+        removed = whole_counts(self._use("removed", "the errors removed"))
+        if periods.counts[0] and len(periods.ends) < len(removed) and removed[0]:
+            raise failures.error("has a period that ends at 0")
+        removed, failed = (
+            [n[at] for at in periods.counts] for n in (removed, whole_counts(failures))
+        )
+        times = [runs.numbers[at] for at in periods.counts]
+        units = {"unit": periods.unit, "run_unit": runs.unit}
+        return RemovalHistory(periods.ends, removed, times, failed, **units)
+
+    def observed_until(self, data: Failures, end: Moment | None) -> Failures:
+        if self.calendar:
+            end = self.calendar.days_to(end)
+        elif self.start is not None and self.origin is None:
+            raise ValueError("start is for files of dates, or of counts beside their end times")
+        if end is None:
+            return data
+        if not hasattr(end, "__float__"):
+            raise ValueError(
+                f"end takes a time in the file's unit, as it has no dates; got {end!r}"
+            )
+        until = positive("end", end) - (origin := self.origin or 0)
+        if until < (data.times[-1] if isinstance(data, FailureTimes) else data.end):
+            given = option("end", f"{until + origin:g}")
+            raise self.column.error(f"has data that run to {data.end + origin:g}, past {given}", -1)
+        if isinstance(data, FailureTimes):
+            return FailureTimes(data.times, end=until, unit=data.unit)
+        if until == data.end:
+            return data
+        if isinstance(data, RemovalHistory):
+            raise ValueError("a removal history ends with its last row; leave the end option out")
+        return FailureCounts((*data.ends, until), (*data.counts, 0), unit=data.unit)
+
+
+def _names_periods(column: Column) -> bool:
+    return bool(_PERIODS.fullmatch(column.key))
+
+
+def _is_later(first: str, second: str, day_first: bool) -> bool:
+    """Whether `first` is the later date or period, if dates are read in this order or can't be."""
+    a, b = (values.date(cell, day_first=day_first) for cell in (first, second))
+    if not (a and b):
+        a, b = (values.date(cell, day_first=not day_first) for cell in (first, second))
+    if a and b:
+        return a.replace(tzinfo=None) > b.replace(tzinfo=None)
+    periods = values.period(first), values.period(second)
+    return bool(periods[0] and periods[1] and periods[0] > periods[1])
