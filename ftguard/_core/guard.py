@@ -18,6 +18,7 @@ from ftguard._core.reporter import Reporter
 from ftguard.events import Stats
 
 _F = TypeVar("_F")
+_MOST_LAYERS = 100  # `__wrapped__` can loop, and a mock wraps without end
 
 
 class Decorator(Protocol):
@@ -178,21 +179,41 @@ def look_up(fn: Any) -> Any:
     return found
 
 
-def guards_of(fn: Any) -> Iterator[Guard]:
-    """The guards around a function, outermost first, seen through other decorators."""
-    for _ in range(100):  # `__wrapped__` can loop
-        if type(fn) is Guarded:
-            yield fn._self_guard
-        elif type(fn) in (MethodType, classmethod, staticmethod):
-            fn = fn.__func__
-            continue
-        fn = fn.func if type(fn) is partial else getattr(fn, "__wrapped__", None)
+def layers_of(fn: Any, behind: Function = lambda fn: None) -> Iterator[Any]:
+    """`fn`, and then all that it wraps, through methods, partials, guards and other decorators.
+
+    `behind` gives the next layer of anything else, or None.
+    """
+    for _ in range(_MOST_LAYERS):
         if fn is None:
             return
+        yield fn
+        kind = type(fn)  # not isinstance: a guard claims to be what it wraps
+        if kind in (MethodType, classmethod, staticmethod):
+            fn = fn.__func__
+        elif issubclass(kind, partial):
+            fn = fn.func
+        else:
+            fn = fn.__wrapped__ if hasattr(fn, "__wrapped__") else behind(fn)
+
+
+def guards_of(fn: Any) -> Iterator[Guard]:
+    """The guards around a function, outermost first, seen through other decorators."""
+    return (layer._self_guard for layer in layers_of(fn) if type(layer) is Guarded)
 
 
 def stats(guarded: object) -> Stats:
-    """A guard's calls and events so far. For stacked guards, the events of them all."""
+    """Count a guard's calls and events so far.
+
+    Args:
+        guarded: A guarded function, or a guard object such as a `CircuitBreaker`.
+
+    Returns:
+        The counts. For stacked guards, the calls of the outermost and the events of them all.
+
+    Raises:
+        TypeError: It has no guard.
+    """
     own = getattr(guarded, "_reporter", None)
     reporters = [own] if isinstance(own, Reporter) else [g.reporter for g in guards_of(guarded)]
     if not reporters:

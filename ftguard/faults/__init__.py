@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ftguard.faults._mutation.model import Mutant
     from ftguard.faults._mutation.report import MutationReport
     from ftguard.faults._mutation.versions import VersionsGrade
-    from ftguard.faults._scripted.rain import random_upsets
+    from ftguard.faults._scripted.at_random import random_upsets
     from ftguard.faults._scripted.script import Flip, Jump, scripted_upsets
     from ftguard.faults._scripted.trace import UpsetTrace
 else:
@@ -41,7 +41,7 @@ else:
         "_mutation.model": ("Mutant",),
         "_mutation.report": ("MutationReport",),
         "_mutation.versions": ("VersionsGrade",),
-        "_scripted.rain": ("random_upsets",),
+        "_scripted.at_random": ("random_upsets",),
         "_scripted.script": ("Flip", "Jump", "scripted_upsets"),
         "_scripted.trace": ("UpsetTrace",),
         "_injection.sweep": ("sweep",),

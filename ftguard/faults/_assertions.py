@@ -20,9 +20,21 @@ def assert_campaign(
     detected: float | None = None,
     confidence: float | None = None,
 ) -> None:
-    """Fail unless at most these shares of the trials ended so. None sets no limit.
+    """Fail a test if too many trials of a campaign ended badly.
 
-    With `confidence`, the upper end of each share's interval must be within its limit too.
+    Each limit is the largest share of the trials, from 0 to 1, that may end so. None sets no limit.
+
+    Args:
+        report: What `campaign` returned.
+        silent: The limit on silent wrong results.
+        hang: The limit on hangs.
+        crash: The limit on crashes.
+        detected: The limit on errors that a guard detected and could not recover from.
+        confidence: Such as 0.95: the upper end of each share's interval must be within its limit
+            too.
+
+    Raises:
+        AssertionError: A limit is passed. The message tells of the three worst trials.
     """
     __tracebackhide__ = True
     if not isinstance(report, Report):

@@ -9,10 +9,10 @@ from collections.abc import Collection
 from hashlib import sha256
 from types import CodeType, FunctionType
 
-from ftguard.faults._mutation.bench import Variant
 from ftguard.faults._mutation.model import Mutant
 from ftguard.faults._mutation.operators import Site, changes
-from ftguard.faults._mutation.source import Source, fingerprint
+from ftguard.faults._mutation.runner import Variant
+from ftguard.faults._mutation.source import FunctionSource, fingerprint
 
 _WIDTH = 60  # of each side of a diff, where a smaller part of the statement can stand for it
 _BLOCKS = ("body", "orelse", "finalbody", "handlers", "cases", "decorator_list")
@@ -22,7 +22,7 @@ class Catalog:
     """Of several mutants with one bytecode, the first stands for all."""
 
     def __init__(self, function: FunctionType, operators: Collection[str]) -> None:
-        source = self.source = Source(function)
+        source = self.source = FunctionSource(function)
         self.original = source.compiled(probed=True)
         self.mutants: list[Mutant] = []
         self.same_bytecode: set[Mutant] = set()

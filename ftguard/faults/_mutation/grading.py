@@ -7,19 +7,19 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import partial
-from types import MethodType
 from typing import Any, NamedTuple
 
 from ftguard._core.call import Function
-from ftguard._core.guard import Guarded, guards_of, wrap
+from ftguard._core.guard import Guarded, guards_of, layers_of, wrap
 from ftguard.errors import RecoveryFailed
 from ftguard.faults._intervals import clopper_pearson
 from ftguard.faults._mutation import storage
-from ftguard.faults._mutation.bench import Bench, Variant, trial
 from ftguard.faults._mutation.catalog import Catalog
-from ftguard.faults._mutation.lab import Lab, Sweep
 from ftguard.faults._mutation.model import CRASHED, HUNG, RAISED, SAME, WRONG, Mutant, shown
+from ftguard.faults._mutation.runner import Runner, Variant
 from ftguard.faults._mutation.target import Target, target_of
+from ftguard.faults._mutation.tasks import trial
+from ftguard.faults._mutation.workers import Batch, WorkerPool
 from ftguard.redundancy._recovery import RecoveryBlock
 from ftguard.redundancy._versions import _plain
 
@@ -43,9 +43,23 @@ class Escape(NamedTuple):
 
 @dataclass(frozen=True)
 class GuardGrade:
-    """`t1`: the test accepts a wrong result. `t2`: it rejects a right one.
+    """How well a recovery block's acceptance test tells wrong results from right ones.
 
-    `t1` is None if no mutant returned a wrong result. `counts` says how the block's runs ended.
+    Attributes:
+        name: The block's name.
+        t1: The share of the mutants' wrong results that the test accepted, or None if there were
+            none.
+        t1_interval: The confidence interval of `t1`.
+        t2: The share of the inputs on which the test rejected the original's result.
+        t2_interval: The confidence interval of `t2`.
+        confidence: That of the intervals.
+        wrong_results: How many wrong results the mutants returned.
+        wrong_mutants: How many mutants returned one.
+        inputs: How many inputs were used.
+        counts: How the block's runs ended: "right", "recovered", "let through", "failed", "hung"
+            or "crashed".
+        let_through: Each mutant that had a wrong result accepted, with an example.
+        false_alarms: The calls whose right result was rejected.
     """
 
     name: str
@@ -63,6 +77,8 @@ class GuardGrade:
 
     @property
     def summary(self) -> str:
+        """Both rates and their intervals, in one line."""
+
         def rate(value: float | None, interval: tuple[float, float]) -> str:
             figure = "unknown" if value is None else f"{value:.3g}"
             return f"{figure} ({interval[0]:.3g} to {interval[1]:.3g})"
@@ -78,6 +94,7 @@ class GuardGrade:
         return "\n".join([self.summary, *(f"  {escape}" for escape in self.let_through), *alarms])
 
     def to_dict(self) -> dict[str, Any]:
+        """The grade as plain data, with its format version."""
         escapes = [{**each._asdict(), "mutant": asdict(each.mutant)} for each in self.let_through]
         return storage.stamped("ftguard-guard-grade", **{**vars(self), "let_through": escapes})
 
@@ -107,37 +124,40 @@ def block_of(fn: Any, target: Target) -> Block | None:
             f"{guard.name} guards a bound method or a partial, which cannot be graded; put "
             f"@recovery_block on the definition of {target.name}"
         )
-    layer = fn
-    while type(layer) is not Guarded or layer._self_guard is not guard:
-        inside = {partial: "func", MethodType: "__func__"}.get(type(layer), "__wrapped__")
-        layer = getattr(layer, inside)
+    layer = next(
+        each for each in layers_of(fn) if type(each) is Guarded and each._self_guard is guard
+    )
     # A process of its own would not have the mutant, and a lockout would skip it.
     options = {**layer._self_options, "timeout": None, "isolate": False, "lockout": None}
     return Block(guard.name, guard.target, options)
 
 
 def grade(
-    lab: Lab, catalog: Catalog, mutants: Sequence[Mutant], indexes: Sequence[int], confidence: float
+    pool: WorkerPool,
+    catalog: Catalog,
+    mutants: Sequence[Mutant],
+    indexes: Sequence[int],
+    confidence: float,
 ) -> GuardGrade:
-    verdicts = lab.sweep(Sweep(_accepts_original, indexes))
+    verdicts = pool.run(Batch(_accepts_original, indexes))
     if len(verdicts) < len(indexes) or {HUNG, CRASHED} & set(verdicts.values()):
         raise ValueError("the block hangs or ends its process even with the original as primary")
     false_alarms = [index for index in indexes if not verdicts[index]]
     counts: Counter[str] = Counter(dict.fromkeys(ENDINGS, 0))
     escapes, tallies = [], []
-    sweeps = (Sweep(partial(_run, catalog.variant(mutant)), indexes) for mutant in mutants)
-    for mutant, results in zip(mutants, lab.sweeps(sweeps), strict=True):
+    batches = (Batch(partial(_run, catalog.variant(mutant)), indexes) for mutant in mutants)
+    for mutant, results in zip(mutants, pool.run_all(batches), strict=True):
         runs = {i: _Run(each) if isinstance(each, str) else each for i, each in results.items()}
         counts.update(run.ending for run in runs.values())
         passed = [index for index, run in runs.items() if run.ending == _LET_THROUGH]
         if wrong := sum(run.was_wrong for run in runs.values()):
             tallies.append((len(passed), wrong))
         if passed:
-            call, run = lab.setup.target.show(lab.inputs[passed[0]]), runs[passed[0]]
+            call, run = pool.setup.target.show(pool.inputs[passed[0]]), runs[passed[0]]
             escapes.append(Escape(mutant, len(passed), wrong, call, run.expected, run.got))
     wrong_results = sum(wrong for _, wrong in tallies)
     return GuardGrade(
-        name=lab.setup.extra.name,
+        name=pool.setup.extra.name,
         t1=counts[_LET_THROUGH] / wrong_results if wrong_results else None,
         t1_interval=clustered_interval(tallies, confidence),
         t2=len(false_alarms) / len(indexes),
@@ -148,7 +168,7 @@ def grade(
         inputs=len(indexes),
         counts=dict(counts),
         let_through=tuple(escapes),
-        false_alarms=tuple(lab.setup.target.show(lab.inputs[index]) for index in false_alarms),
+        false_alarms=tuple(pool.setup.target.show(pool.inputs[index]) for index in false_alarms),
     )
 
 
@@ -201,32 +221,34 @@ class _Watched:
         return self._first(*args, **kwargs)
 
 
-def _guarded_run(code: Any, bench: Bench, index: int) -> tuple[Any, bool]:
+def _guarded_run(code: Any, runner: Runner, index: int) -> tuple[Any, bool]:
     """The block's outcome, and whether the primary's result was accepted."""
-    if bench.kept is None:
-        bench.kept = _Watched(bench.setup.extra)
-    block: _Watched = bench.kept
+    if runner.kept is None:
+        runner.kept = _Watched(runner.setup.extra)
+    block: _Watched = runner.kept
     block.fell_back = False
-    outcome = bench.run_mutant(code, bench.saved(index), bench.baseline(index), block.call).outcome
+    outcome = runner.run_mutant(
+        code, runner.saved(index), runner.baseline(index), block.call
+    ).outcome
     return outcome, not block.fell_back and not (outcome and outcome.raised is RecoveryFailed)
 
 
-def _accepts_original(bench: Bench, index: int) -> bool | str:
-    outcome, accepted = _guarded_run(bench.setup.original, bench, index)
+def _accepts_original(runner: Runner, index: int) -> bool | str:
+    outcome, accepted = _guarded_run(runner.setup.original, runner, index)
     return HUNG if outcome is None else accepted and not outcome.raised
 
 
-def _run(variant: Variant, bench: Bench, index: int) -> _Run:
-    verdict, bare = trial(variant, bench, index)
+def _run(variant: Variant, runner: Runner, index: int) -> _Run:
+    verdict, bare = trial(variant, runner, index)
     if verdict not in (WRONG, RAISED):
         return _Run(HUNG if verdict == HUNG else _RIGHT)
-    expected = bench.baseline(index).outcome
-    outcome, accepted = _guarded_run(variant.code, bench, index)
+    expected = runner.baseline(index).outcome
+    outcome, accepted = _guarded_run(variant.code, runner, index)
     assert expected is not None and bare is not None
     if outcome is None:
         return _Run(HUNG, verdict == WRONG)
     if verdict == WRONG and accepted and not outcome.raised:
-        if bench.verdict(expected, bare, state=False) != SAME:
+        if runner.verdict(expected, bare, state=False) != SAME:
             return _Run(_LET_THROUGH, True, shown(expected.returned), shown(bare.returned))
         left = (
             f"the state {shown([*o.call[0], *o.call[1].values(), *o.closure])}"
@@ -234,5 +256,5 @@ def _run(variant: Variant, bench: Bench, index: int) -> _Run:
         )
         return _Run(_LET_THROUGH, True, *left)
     # An alternate need not treat its arguments as the primary does, unless they are the answer.
-    right = bench.verdict(expected, outcome, state=expected.returned is None) == SAME
+    right = runner.verdict(expected, outcome, state=expected.returned is None) == SAME
     return _Run(_RECOVERED if right else _FAILED, verdict == WRONG)

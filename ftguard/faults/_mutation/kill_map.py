@@ -17,7 +17,12 @@ _FORMAT = "ftguard-kill-map"
 
 @dataclass(frozen=True)
 class KillMap:
-    """`scores` has the share of the mutants that each point kills; the last axis runs fastest."""
+    """The share of a function's mutants that die at each point of a grid of inputs.
+
+    Args:
+        axes: The values of each parameter that varies, in rising order.
+        scores: A share from 0 to 1 for each point. The last axis changes fastest.
+    """
 
     axes: Mapping[str, Sequence[float]]
     scores: Sequence[float] = field(repr=False)
@@ -39,7 +44,14 @@ class KillMap:
         vars(self).update(axes=axes, scores=scores)
 
     def gradient(self, point: Mapping[str, float]) -> dict[str, float]:
-        """The slope of the interpolated score along each axis. Off the map, that at its edge."""
+        """The slope of the score, interpolated between the points. Off the map, that at its edge.
+
+        Args:
+            point: A value for each axis.
+
+        Returns:
+            The slope along each axis.
+        """
         cells = []
         for name, values in self.axes.items():
             cell = min(max(bisect_right(values, point[name]) - 1, 0), len(values) - 2)
@@ -61,10 +73,27 @@ class KillMap:
         return dict(zip(self.axes, slopes, strict=True))
 
     def save(self, path: PathLike) -> None:
+        """Write the map as JSON.
+
+        Args:
+            path: The file to write.
+        """
         storage.write(path, storage.stamped(_FORMAT, axes=self.axes, scores=self.scores))
 
     @staticmethod
     def load(path: PathLike) -> KillMap:
+        """Read a map that `save` wrote.
+
+        Args:
+            path: The file to read.
+
+        Returns:
+            The map.
+
+        Raises:
+            ValueError: The file is of another kind, is damaged, or has a newer format.
+        """
+
         def decode(data: dict[str, Any]) -> KillMap:
             return KillMap(data["axes"], data["scores"])
 

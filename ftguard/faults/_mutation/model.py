@@ -18,7 +18,15 @@ WRONG, RAISED, HUNG, CRASHED = DEATHS = ("wrong", "raised", "hung", "crashed")
 
 @dataclass(frozen=True)
 class Mutant:
-    """One small change to a function. Its `id` stays the same when other lines move."""
+    """One small change to a function.
+
+    Attributes:
+        id: A short name, which stays the same when other lines move.
+        line: The number of the changed line in its file.
+        operator: The kind of change, such as "boundary".
+        before: The original's text.
+        after: The mutant's text.
+    """
 
     id: str
     line: int
@@ -28,6 +36,7 @@ class Mutant:
 
     @property
     def diff(self) -> str:
+        """The change, in one line."""
         return f"{self.before}  ->  {self.after}"
 
     def __str__(self) -> str:

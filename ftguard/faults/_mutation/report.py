@@ -19,10 +19,19 @@ FORMAT = "ftguard-mutation"
 
 @dataclass(frozen=True)
 class MutationReport:
-    """`fates` has a word for each mutant.
+    """What became of each mutant of a function.
 
-    Dead: "wrong", "raised", "hung" or "crashed". Alive: "survived", or "unreached" if no input
-    ran its statement. Equivalent: "same bytecode" or "declared equivalent".
+    Attributes:
+        name: The function's name.
+        file: The file that defines it.
+        first_line: The number of its first line.
+        source: Its lines.
+        fates: A word for each mutant. Dead: "wrong", "raised", "hung" or "crashed". Alive:
+            "survived", or "unreached" if no input ran its statement. Equivalent: "same bytecode"
+            or "declared equivalent".
+        tests: A few inputs that between them kill all the dead.
+        inputs_tried: How many inputs were run.
+        notes: What a reader of the score should know.
     """
 
     name: str
@@ -37,14 +46,17 @@ class MutationReport:
 
     @property
     def dead(self) -> tuple[Mutant, ...]:
+        """The mutants that some input killed."""
         return self._with(DEATHS)
 
     @property
     def survivors(self) -> tuple[Mutant, ...]:
+        """The mutants that no input killed, other than the equivalent ones."""
         return self._with(_ALIVE)
 
     @property
     def equivalent(self) -> tuple[Mutant, ...]:
+        """The mutants that compile to the original, or that you declared harmless."""
         return self._with(_EQUIVALENT)
 
     @property
@@ -55,6 +67,7 @@ class MutationReport:
 
     @property
     def summary(self) -> str:
+        """The score and the counts, in one line."""
         return (
             f"{self.name}: score {self.score:.1%}. Of {len(self.fates)} mutants, {len(self.dead)} "
             f"dead, {len(self.survivors)} alive and {len(self.equivalent)} equivalent; "
@@ -66,13 +79,22 @@ class MutationReport:
         return "\n".join([self.summary, *alive, *self.notes])
 
     def export_pytest(self, path: PathLike, *, target: str | None = None) -> None:
-        """Write the tests as a pytest file. `target` is the "module:name" that it should import."""
+        """Write the tests as a pytest file, which does not import ftguard.
+
+        Args:
+            path: The file to write. One that ftguard did not write is never replaced.
+            target: The "module:name" from which the file imports the function, if not its own.
+
+        Raises:
+            ValueError: The report was loaded from a file, or an answer differs between processes.
+        """
         if self._exported is None:
             raise ValueError("a loaded report has its tests as text only; run the analysis again")
         check_replaceable(path)
         replace_file(path, self._exported(target))
 
     def to_dict(self) -> dict[str, Any]:
+        """The report as plain data, with its format version."""
         return storage.stamped(
             FORMAT,
             name=self.name,
@@ -90,10 +112,26 @@ class MutationReport:
         )
 
     def save(self, path: PathLike) -> None:
+        """Write the report as JSON.
+
+        Args:
+            path: The file to write.
+        """
         storage.write(path, self.to_dict())
 
     @staticmethod
     def load(path: PathLike) -> MutationReport:
+        """Read a report that `save` wrote.
+
+        Args:
+            path: The file to read.
+
+        Returns:
+            The report.
+
+        Raises:
+            ValueError: The file is of another kind, is damaged, or has a newer format.
+        """
         return storage.read(path, FORMAT, decode_report)
 
     def _with(self, fates: tuple[str, ...]) -> tuple[Mutant, ...]:

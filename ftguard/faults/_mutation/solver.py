@@ -12,15 +12,15 @@ from typing import Any
 from ftguard._core.call import Function
 from ftguard._core.snapshot import Snapshot
 from ftguard._workers import relay
-from ftguard.faults._mutation.bench import Bench, Outcome, Stop, Variant
 from ftguard.faults._mutation.domains import Domain, FiniteFloat
 from ftguard.faults._mutation.model import SAME, Arguments
+from ftguard.faults._mutation.runner import Outcome, Runner, Stop, Variant
 
 _SYMBOLIC_STEPS = 400  # each may be a call of the solver
 
 
 def solve(
-    variant: Variant, domains: Mapping[str, Domain], seconds: float, bench: Bench, index: int
+    variant: Variant, domains: Mapping[str, Domain], seconds: float, runner: Runner, index: int
 ) -> Arguments | str | None:
     """A killing input, within `seconds` of CPU time, or why there was no search for one.
 
@@ -32,7 +32,7 @@ def solve(
     from crosshair.statespace import RootNode
     from crosshair.tracers import NoTracing
 
-    search = _Search(variant, domains, bench, bench.inputs[index])
+    search = _Search(variant, domains, runner, runner.inputs[index])
     found: list[Arguments] = []
     paths = 0
 
@@ -54,7 +54,7 @@ def solve(
         for name, domain in domains.items()
     ]
     options = DEFAULT_OPTIONS.overlay(
-        per_condition_timeout=seconds, per_path_timeout=min(seconds, bench.setup.timeout)
+        per_condition_timeout=seconds, per_path_timeout=min(seconds, runner.setup.timeout)
     )
     # From CrossHair 0.0.117 on, this does its work only when it is iterated.
     exploration = explore_paths(
@@ -101,18 +101,18 @@ def _assumed(condition: Any) -> bool:
 
 class _Search:
     def __init__(
-        self, variant: Variant, domains: Mapping[str, Domain], bench: Bench, template: Arguments
+        self, variant: Variant, domains: Mapping[str, Domain], runner: Runner, template: Arguments
     ) -> None:
         from crosshair.copyext import CopyMode, deepcopyext
         from crosshair.tracers import NoTracing
 
-        self._variant, self._domains, self._bench, self._template = (
+        self._variant, self._domains, self._runner, self._template = (
             variant,
             domains,
-            bench,
+            runner,
             template,
         )
-        self._target, self._where = bench.setup.target, bench.setup.extra
+        self._target, self._where = runner.setup.target, runner.setup.extra
         self._untraced = NoTracing
         self._copy: Function = lambda value: deepcopyext(value, CopyMode.BEST_EFFORT, {})
 
@@ -128,11 +128,13 @@ class _Search:
         if not self._is_valid(arguments):
             return False
         expected, statement = (
-            self._run(self._bench.setup.original, arguments),
+            self._run(self._runner.setup.original, arguments),
             self._variant.statement,
         )
         with self._untraced():
-            if expected is None or (statement is not None and statement not in self._bench.reached):
+            if expected is None or (
+                statement is not None and statement not in self._runner.reached
+            ):
                 return False
         got = self._run(self._variant.code, arguments)
         if got is None or got.raised is not expected.raised:
@@ -140,14 +142,14 @@ class _Search:
         return _differ([expected.returned, *expected[2:4]], [got.returned, *got[2:4]])
 
     def kills(self, arguments: Arguments) -> bool:
-        bench = self._bench
+        runner = self._runner
         with suppress(Exception):
             if self._is_valid(arguments):
                 saved = Snapshot(*self._target.call_of(arguments))
-                baseline = bench.run_original(saved, 100 * _SYMBOLIC_STEPS)
+                baseline = runner.run_original(saved, 100 * _SYMBOLIC_STEPS)
                 if baseline.outcome is not None:
-                    run = bench.run_mutant(self._variant.code, saved, baseline)
-                    return bench.verdict(baseline.outcome, run.outcome) != SAME
+                    run = runner.run_mutant(self._variant.code, saved, baseline)
+                    return runner.verdict(baseline.outcome, run.outcome) != SAME
         return False
 
     def _is_valid(self, arguments: Arguments) -> bool:
@@ -160,12 +162,12 @@ class _Search:
         return bool(self._where(arguments))
 
     def _run(self, code: Any, arguments: Arguments) -> Outcome | None:
-        bench = self._bench
+        runner = self._runner
         with self._untraced():
             args, kwargs = self._copy(self._target.call_of(arguments))
-            bench.install(code, _SYMBOLIC_STEPS)
+            runner.install(code, _SYMBOLIC_STEPS)
         try:
-            outcome = bench.outcome(bench.function, args, kwargs, Exception)
+            outcome = runner.outcome(runner.function, args, kwargs, Exception)
         except Stop:
             return None
         with self._untraced():

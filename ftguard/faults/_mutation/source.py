@@ -13,14 +13,14 @@ from contextlib import contextmanager, suppress
 from types import CodeType, FunctionType
 from typing import Any
 
-from ftguard.faults._mutation.bench import PROBE
+from ftguard.faults._mutation.runner import PROBE
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _STAND_IN = "__mutant__"  # under its own name, a recursive function would become a closure
 _YIELDS = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 
 
-class Source:
+class FunctionSource:
     """`node` may be edited in place between calls of `compiled`."""
 
     def __init__(self, function: FunctionType) -> None:

@@ -10,6 +10,7 @@ from types import FunctionType, MethodType
 from typing import Any
 
 from ftguard._core.call import Args, Kwargs
+from ftguard._core.guard import layers_of
 from ftguard.faults._mutation.model import Arguments, Case, shown
 
 
@@ -82,26 +83,29 @@ class Target:
 
 def target_of(given: Any) -> Target:
     """Takes off decorators, which would mask the mutants' failures."""
-    fn, caches = given, []
     bound: Args = ()
     keywords: Kwargs = {}
-    for _ in range(100):  # `__wrapped__` can loop
+    caches = []
+    for fn in layers_of(given, _code_behind):
         kind = type(fn)  # not isinstance: a guard claims to be the function that it wraps
         if kind is MethodType:
-            fn, bound = fn.__func__, (fn.__self__, *bound)
+            bound = (fn.__self__, *bound)
         elif issubclass(kind, partial):
-            fn, bound, keywords = fn.func, (*fn.args, *bound), {**fn.keywords, **keywords}
-        elif kind is property or kind is cached_property:
-            fn = fn.fget if kind is property else fn.func
-        elif hasattr(fn, "__wrapped__"):
-            caches += [fn] if hasattr(kind, "cache_clear") else []
-            fn = fn.__wrapped__
-        elif kind is FunctionType:
+            bound, keywords = (*fn.args, *bound), {**fn.keywords, **keywords}
+        elif hasattr(kind, "cache_clear"):
+            caches.append(fn)
+        elif kind is FunctionType and not hasattr(fn, "__wrapped__"):
             return Target(fn, bound, keywords, tuple(caches))
-        elif callable(fn) and isinstance(kind.__call__, FunctionType) and not isinstance(fn, type):
-            fn, bound = kind.__call__, (fn, *bound)
-        else:
-            break
     raise TypeError(
         f"mutants takes a function or a method that is written in Python; got {shown(given, 80)}"
     )
+
+
+def _code_behind(fn: Any) -> Any:
+    """The function that a property or a callable object runs."""
+    kind = type(fn)
+    if kind is property or kind is cached_property:
+        return fn.fget if kind is property else fn.func
+    if callable(fn) and isinstance(kind.__call__, FunctionType) and not isinstance(fn, type):
+        return MethodType(kind.__call__, fn)
+    return None

@@ -12,9 +12,9 @@ from typing import Any
 from ftguard._core.call import Function
 from ftguard._core.guard import guards_of
 from ftguard.faults._mutation import storage
-from ftguard.faults._mutation.bench import Bench
-from ftguard.faults._mutation.lab import Lab, Sweep
 from ftguard.faults._mutation.model import SAME
+from ftguard.faults._mutation.runner import Runner
+from ftguard.faults._mutation.workers import Batch, WorkerPool
 from ftguard.redundancy._n_version import NVersion
 from ftguard.redundancy._versions import function_list, named_versions
 
@@ -33,7 +33,15 @@ class Timings:
 
 @dataclass(frozen=True)
 class VersionsGrade:
-    """The inputs that kill mutants give a conservative estimate; random ones, an optimistic."""
+    """Where some versions of a function fail, and how long they take.
+
+    Each attribute has `failed` and `times`, which give a version's name one entry for each input.
+    `failed` feeds `FailureTable`, and `times` feeds `simulate_net`.
+
+    Attributes:
+        mutation: On the inputs that kill mutants, which give a pessimistic estimate.
+        random: On random inputs, which give an optimistic one.
+    """
 
     mutation: Timings
     random: Timings
@@ -47,7 +55,7 @@ class VersionsGrade:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """A failure's time is None, since JSON has no infinity."""
+        """The grade as plain data. A failure's time is None, since JSON has no infinity."""
 
         def plain(timings: Timings) -> dict[str, Any]:
             times = {
@@ -87,29 +95,29 @@ def versions_of(given: Any) -> dict[str, Function]:
     return named_versions(no_guard, "versions", listed[1:])
 
 
-def timings(lab: Lab, indexes: Sequence[int], repeats: int) -> Timings:
-    times: dict[str, list[float]] = {name: [] for name in lab.setup.extra}
-    lab.meter.expect(len(indexes))
+def timings(pool: WorkerPool, indexes: Sequence[int], repeats: int) -> Timings:
+    times: dict[str, list[float]] = {name: [] for name in pool.setup.extra}
+    pool.meter.expect(len(indexes))
     for index in indexes:  # in turns, so that a slow spell of the machine hits them all alike
         for name, column in times.items():
-            seconds = lab.sweep(Sweep(partial(_seconds, name, repeats), [index]))[index]
+            seconds = pool.run(Batch(partial(_seconds, name, repeats), [index]))[index]
             column.append(math.inf if isinstance(seconds, str) else seconds)
-        lab.meter.advance()
-    calls = tuple(lab.setup.target.show(lab.inputs[index]) for index in indexes)
+        pool.meter.advance()
+    calls = tuple(pool.setup.target.show(pool.inputs[index]) for index in indexes)
     return Timings(calls, {name: tuple(column) for name, column in times.items()})
 
 
-def _seconds(name: str, repeats: int, bench: Bench, index: int) -> float:
+def _seconds(name: str, repeats: int, runner: Runner, index: int) -> float:
     """In a worker: the least of several times, since noise only adds."""
-    setup, expected, least = bench.setup, bench.baseline(index).outcome, math.inf
+    setup, expected, least = runner.setup, runner.baseline(index).outcome, math.inf
     assert expected is not None
     version, skipped = setup.extra[name], len(setup.target.bound)
     if hasattr(version, "__self__") and skipped:  # it brings its own object
         version = partial(_without_first, version)
     for _ in range(repeats):
-        run = bench.run(bench.plain, bench.saved(index), 0, setup.timeout, version)
+        run = runner.run(runner.plain, runner.saved(index), 0, setup.timeout, version)
         # A vote is on results alone, unless the function works in place.
-        if bench.verdict(expected, run.outcome, state=expected.returned is None) != SAME:
+        if runner.verdict(expected, run.outcome, state=expected.returned is None) != SAME:
             return math.inf
         least = min(least, run.seconds)
     return least

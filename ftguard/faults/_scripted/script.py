@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dis
-import inspect
 import linecache
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from types import CodeType, FrameType
 from typing import Any
 
 from ftguard._core import options
+from ftguard._core.guard import layers_of
 from ftguard.control import Block, Critical, EccBuffer
 from ftguard.control._execution import Execution
 from ftguard.control._flight import Flight
@@ -62,10 +62,22 @@ class _Cue:
 
 
 class Flip:
-    """Flip `bits` of `target` just before a line.
+    """An upset for `scripted_upsets`: some bits flip just before a line.
 
-    The target is a variable as a story names it ("x", "xs[3]", "self.gain"), one `copy` of a
-    `Critical`, an `EccBuffer`, or the running block's "<code>" or "<result>".
+    Args:
+        target: A variable, such as "x", "xs[3]" or "self.gain"; a `Critical` or an `EccBuffer`; or
+            the running block's "<code>" or "<result>".
+        bits: The number of the bit to flip, from 0, or several.
+        at: The function in which it happens, or a section of the running block: "initialise",
+            "compute" or "act".
+        line: The line of that function, by its number in the file or by a piece of its text. By
+            default the first.
+        cycle: The control loop's cycle, from 0. By default any.
+        block: The block that must be running. By default any.
+        visit: It happens when all the above match for this time, from 1.
+        copy: Which copy of a `Critical` or a "<result>" is hit, from 0.
+        kind: "memory" finds the variable among all live data; "processor", only among the running
+            function's own variables.
     """
 
     def __init__(
@@ -132,7 +144,18 @@ class Flip:
 
 
 class Jump:
-    """Just before a line, go on from line `to` of the same function, or from section `to`."""
+    """An upset for `scripted_upsets`: just before a line, the program goes on from another.
+
+    Args:
+        to: Where it goes on: a line of the same function, by number or text, or a section.
+        at: The function in which it happens, or a section of the running block: "initialise",
+            "compute" or "act".
+        line: The line of that function, by its number in the file or by a piece of its text. By
+            default the first.
+        cycle: The control loop's cycle, from 0. By default any.
+        block: The block that must be running. By default any.
+        visit: It happens when all the above match for this time, from 1.
+    """
 
     def __init__(
         self,
@@ -157,9 +180,16 @@ class Jump:
 
 @contextmanager
 def scripted_upsets(*upsets: Flip | Jump) -> Iterator[UpsetTrace]:
-    """Apply each upset once, in the functions that the block calls in this thread.
+    """Apply each upset once, in the functions that the `with` block calls in this thread.
 
-    Gives the trace. Raises `CampaignError` at the end if an upset could not be applied.
+    Args:
+        *upsets: The flips and jumps.
+
+    Yields:
+        The record of the upsets and of the guards' events, with the data at each.
+
+    Raises:
+        CampaignError: At the end of the block, if an upset was not reached or could not be applied.
     """
     if not upsets or not all(isinstance(each, Flip | Jump) for each in upsets):
         raise TypeError('write scripted_upsets(Flip("x", at=function), Jump(...), ...)')
@@ -195,9 +225,8 @@ def scripted_upsets(*upsets: Flip | Jump) -> Iterator[UpsetTrace]:
 
 
 def _code_of(function: Any) -> CodeType:
-    while hasattr(function, "func"):
-        function = function.func
-    code = getattr(inspect.unwrap(function), "__code__", None) if callable(function) else None
+    *_, innermost = function, *layers_of(function)
+    code = getattr(innermost, "__code__", None)
     if not isinstance(code, CodeType):
         raise TypeError(f"at takes a function written in Python, or a section; got {function!r}")
     return code

@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 
 class UpsetTrace:
-    """`upsets` and `events` in the order they came. `str(trace)` adds the data at each."""
+    """What was injected, and what the guards did. `str(trace)` adds the data at each moment."""
 
     def __init__(self, *, with_data: bool = True) -> None:
         self._entries: list[Entry] = []
@@ -41,10 +41,12 @@ class UpsetTrace:
 
     @property
     def upsets(self) -> list[Upset]:
+        """The upsets, in the order in which they came."""
         return [entry.what for entry in self._entries if isinstance(entry.what, Upset)]
 
     @property
     def events(self) -> list[Event]:
+        """The guards' events, in the order in which they came."""
         return [entry.what for entry in self._entries if isinstance(entry.what, Event)]
 
     def __str__(self) -> str:

@@ -10,7 +10,7 @@ import textwrap
 import pytest
 
 from ftguard.faults import mutants
-from ftguard.faults._mutation.source import Source
+from ftguard.faults._mutation.source import FunctionSource
 from tests.faults.mutation import guarded, subjects
 
 
@@ -112,7 +112,7 @@ def test_library_functions_recompile_with_the_same_closure(module):
     members = [each for holder in (module, *classes) for each in vars(holder).values()]
     functions = [f for f in members if inspect.isfunction(f) and f.__module__ == module.__name__]
     for function in functions[:4]:
-        code = Source(function).compiled(probed=True)
+        code = FunctionSource(function).compiled(probed=True)
         assert code.co_freevars == function.__code__.co_freevars
         assert code.co_qualname == function.__code__.co_qualname
 

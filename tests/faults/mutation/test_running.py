@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftguard.faults import MutationReport, mutants
-from ftguard.faults._mutation import lab
+from ftguard.faults._mutation import workers
 from ftguard.faults._mutation.search import cover
 from tests.faults.mutation import subjects
 
@@ -53,7 +53,7 @@ def test_a_loop_that_runs_no_statement_is_stopped_by_the_clock():
 
 
 def test_a_mutant_that_ends_its_process_or_sleeps_is_dead(monkeypatch):
-    monkeypatch.setattr(lab, "_PATIENCE", 1.0)
+    monkeypatch.setattr(workers, "_PATIENCE", 1.0)
     found = mutants(subjects.dies_or_stalls, operators="boundary", timeout=0.1)
     assert fates(found.run([5, 0, 100])) == {"if x <= 0:": "crashed", "if x >= 100:": "hung"}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType, FunctionType
 from typing import Any
@@ -27,13 +27,25 @@ def random_upsets(
     kinds: str | Iterable[str] = KINDS,
     bits: int = 1,
     burst: int = 1,
-    spare: Iterable[Any] = (),
+    spare: Iterable[Callable[..., object]] = (),
     undo: bool = False,
 ) -> Iterator[UpsetTrace]:
-    """Start `burst` upsets, each of `bits` bits, with probability `rate` at each executed line.
+    """Inject upsets at random lines for the length of a `with` block, during recovery too.
 
-    They hit the functions that the block calls in this thread, guards included, but not the
-    functions and classes in `spare`. With `undo`, flipped values are put back at the end.
+    They hit the functions that the block calls in this thread, guards included. This is the line
+    model: it shows how a program copes, and predicts no gain.
+
+    Args:
+        rate: The chance that upsets start at each executed line, such as 0.001.
+        seed: Decides where they fall.
+        kinds: Some of "memory", "processor" and "sequence".
+        bits: How many bits each upset flips.
+        burst: How many upsets come close together each time.
+        spare: Functions and classes that are never hit, such as a simulated plant.
+        undo: Put the flipped values back when the block ends.
+
+    Yields:
+        The record of the upsets and of the guards' events.
     """
     if isinstance(rate, bool) or not isinstance(rate, int | float) or not 0 < rate < 1:
         raise ValueError(f"rate is upsets a line, between 0 and 1, as in 0.001; got {rate!r}")
@@ -48,7 +60,7 @@ def random_upsets(
     trace, to_come = UpsetTrace(with_data=False), 0
     undos: list[Undo] = []
 
-    def calm() -> int:
+    def lines_until_next() -> int:
         return min(int(math.log(1 - rng.random()) / math.log1p(-rate)), NEVER)
 
     def visit(frame: FrameType, step: int) -> int:
@@ -58,9 +70,9 @@ def random_upsets(
         if upset is not None:  # otherwise it has hit a register or an address that is not in use
             trace._note(upset, frame)
         to_come = (to_come or burst) - 1
-        return step + (rng.randint(1, _BURST_GAP) if to_come else 1 + calm())
+        return step + (rng.randint(1, _BURST_GAP) if to_come else 1 + lines_until_next())
 
-    tracer = Tracer(scope, visit, calm())
+    tracer = Tracer(scope, visit, lines_until_next())
     try:
         with recording(trace, tracer):
             yield trace

@@ -6,14 +6,10 @@ A mutant's code takes the place of the function's own, so recursion and guards m
 from __future__ import annotations
 
 import builtins
-import logging
-import os
-import random
 import signal
 import sys
 import time
-import warnings
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from inspect import isawaitable
 from io import IOBase
 from itertools import islice
@@ -24,21 +20,17 @@ from ftguard._core.agreement import Agreement
 from ftguard._core.call import Args, Function, Kwargs
 from ftguard._core.snapshot import Snapshot
 from ftguard._workers import relay, shipping
-from ftguard.faults._mutation.model import HUNG, RAISED, SAME, UNREACHED, WRONG, Arguments
+from ftguard.faults._mutation.model import HUNG, RAISED, SAME, WRONG, Arguments
 from ftguard.faults._mutation.state import State
 from ftguard.faults._mutation.target import Target
 from ftguard.faults._scratch_store import renew_store
 
 PROBE = "__ftguard_probe__"
 MOST_ITEMS = 1000  # that are taken from an iterator
-MOST_SLOW = 2  # runs that a sweep may lose to the clock, before the rest is left untried
 
 # A mutant has hung once it passes either allowance: a fixed part, plus a multiple of the original.
 _STEPS, _STEPS_FACTOR = 10_000, 50
 _SECONDS, _SECONDS_FACTOR = 0.25, 20
-
-WAITS = "waits"  # the same outcome, but after a sleep that the original does not take
-_WAIT = 0.5  # seconds
 
 
 class Variant(NamedTuple):
@@ -75,10 +67,7 @@ class Stop(BaseException):
     pass
 
 
-Task = Callable[["Bench", int], Any]
-
-
-class Bench:
+class Runner:
     def __init__(self, setup: Setup, inputs: Sequence[Arguments]) -> None:
         self.setup, self.inputs = setup, inputs
         self.function = setup.target.function
@@ -217,110 +206,3 @@ async def _finished(work: Any) -> Any:
         if len(items) == MOST_ITEMS:
             break
     return items
-
-
-class Screening(NamedTuple):
-    problem: str | None
-    steps: int = 0
-    raised: str | None = None  # the name of the exception
-    reached: frozenset[int] = frozenset()
-
-
-def screen(steps: int, bench: Bench, index: int) -> Screening:
-    """Whether the original gives a repeatable answer for this input."""
-    bench.slow_runs = 0  # every input gets its turn
-    first = bench.baseline(index, steps)
-    if first.outcome is None:
-        return Screening(HUNG)
-    if first.outcome.raised in (MemoryError, RecursionError):
-        return Screening(RAISED)
-    if not _repeats(bench, index):
-        try:
-            if not first.outcome.raised:
-                bench.setup.results_agree(first.outcome.returned, first.outcome.returned)
-        except Exception as error:
-            return Screening(f"has a result on which equal= raises {type(error).__name__}: {error}")
-        return Screening(WRONG)
-    raised = first.outcome.raised.__name__ if first.outcome.raised else None
-    return Screening(None, first.steps, raised, frozenset(first.reached))
-
-
-def judge(variant: Variant, bench: Bench, index: int) -> str:
-    return trial(variant, bench, index)[0]
-
-
-def judge_generated(variant: Variant, bench: Bench, index: int) -> str:
-    """As `judge`, but tells of a mutant that sleeps: hundreds of inputs would take minutes."""
-    allowed = _WAIT + 2 * bench.baseline(index).seconds
-    for _ in range(2):  # one wait may be the machine's load
-        start = time.perf_counter() - time.process_time()
-        verdict = judge(variant, bench, index)
-        if verdict != SAME or time.perf_counter() - time.process_time() - start < allowed:
-            return verdict
-    return WAITS
-
-
-def trial(variant: Variant, bench: Bench, index: int) -> tuple[str, Outcome | None]:
-    baseline = bench.baseline(index)
-    if variant.statement is not None and variant.statement not in baseline.reached:
-        return UNREACHED, None
-    outcome = bench.run_mutant(variant.code, bench.saved(index), baseline).outcome
-    return bench.verdict(baseline.outcome, outcome), outcome
-
-
-def answer(bench: Bench, index: int) -> tuple[Outcome, bool, bool]:
-    """What the original does, whether it changes its closure, and whether it draws on `random`."""
-    outcome = bench.baseline(index).outcome
-    bench.run_original(bench.saved(index))
-    afterwards = random.getstate()
-    bench.state.reset()
-    draws = afterwards != random.getstate()
-    assert outcome is not None
-    changes = not outcome.raised and not Agreement()(outcome.closure, bench.state.closure())
-    return outcome._replace(closure=[]), changes, draws
-
-
-def replay(bench: Bench, index: int) -> Outcome | None:
-    outcome = bench.baseline(index).outcome
-    return outcome and outcome._replace(closure=[])
-
-
-def _repeats(bench: Bench, index: int) -> bool:
-    again = bench.run_original(bench.saved(index))
-    return bench.verdict(bench.baseline(index).outcome, again.outcome) == SAME
-
-
-_bench: Bench | None = None
-
-
-def load(setup: Setup, inputs: Sequence[Arguments]) -> None:
-    global _bench
-    if _bench is None:  # thousands of broken runs have nothing to tell the user
-        nowhere = os.open(os.devnull, os.O_RDWR)
-        for stream in (0, 1, 2):
-            os.dup2(nowhere, stream)
-        os.close(nowhere)
-        relay.drop_outlets()
-    else:
-        _bench.install(_bench.plain, 0)
-    _bench = Bench(setup, inputs)
-
-
-def sweep(
-    task: Task, indexes: Sequence[int], until: Sequence[str], announce: bool
-) -> tuple[dict[int, Any], bool]:
-    """The task's result for each input, and whether this process is still fit for more."""
-    assert _bench is not None
-    # A class of `__main__` must go home as itself: a copy would overwrite the caller's methods.
-    shipping._copies.update(_bench.copies)
-    logging.disable()
-    warnings.simplefilter("ignore")
-    results, _bench.slow_runs = {}, 0
-    for index in indexes:
-        result = results[index] = task(_bench, index)
-        if announce:
-            relay.tell_parent((index, result))
-        if result in until or _bench.slow_runs >= MOST_SLOW:
-            break
-    # A mutant may have spoilt state that is not reset, and the next one would take the blame.
-    return results, not results or not _bench.baseline(index).outcome or _repeats(_bench, index)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple, Self
 from ftguard._workers.waiting import block_on
 from ftguard._workers.worker import Job, Worker
 from ftguard.errors import WatchdogTimeout, WorkerDied
-from ftguard.faults._mutation import bench
-from ftguard.faults._mutation.bench import MOST_SLOW, Screening, Setup, Task
+from ftguard.faults._mutation import tasks
 from ftguard.faults._mutation.model import CRASHED, HUNG, RAISED, WRONG, Arguments, Progress
+from ftguard.faults._mutation.runner import Setup
+from ftguard.faults._mutation.tasks import MOST_SLOW, Screening, Task
 from ftguard.faults._scratch_store import ScratchStores
 
 _MEMORY = 2**30
@@ -31,7 +32,7 @@ _PROBLEMS = {
 }
 
 
-class Sweep(NamedTuple):
+class Batch(NamedTuple):
     """A task to run on each of some inputs, until it gives one of the results in `until`."""
 
     task: Task
@@ -39,7 +40,7 @@ class Sweep(NamedTuple):
     until: Sequence[str] = ()
 
 
-class Meter:
+class ProgressMeter:
     """Progress over several stages. The total grows as further work becomes known."""
 
     def __init__(self, progress: Progress | None) -> None:
@@ -55,20 +56,20 @@ class Meter:
             self._progress(self._done, self._total)
 
 
-class Lab:
+class WorkerPool:
     def __init__(
         self, setup: Setup, workers: int, progress: Progress | None, hash_seed: int = 0
     ) -> None:
-        self.setup, self.workers, self.meter = setup, workers, Meter(progress)
+        self.setup, self.workers, self.meter = setup, workers, ProgressMeter(progress)
         self.hash_seed = hash_seed  # sets must have the same order in every worker
         self.inputs: list[Arguments] = []
         self.fit: dict[int, Screening] = {}
         self.most_given_steps = 0
         self.stores = ScratchStores()
-        self._seats = [_Seat(self) for _ in range(workers)]
-        self._idle: LifoQueue[_Seat] = LifoQueue()
-        for seat in self._seats:
-            self._idle.put(seat)
+        self._members = [_PoolWorker(self) for _ in range(workers)]
+        self._idle: LifoQueue[_PoolWorker] = LifoQueue()
+        for member in self._members:
+            self._idle.put(member)
         self._threads = ThreadPoolExecutor(workers, "ftguard-mutation") if workers > 1 else None
         self.closed = False
 
@@ -77,12 +78,12 @@ class Lab:
 
     def __exit__(self, failure: object, *_: object) -> None:
         self.closed = True
-        for seat in self._seats if failure else ():
-            seat.worker.kill()  # first, or the threads would be waited for
+        for member in self._members if failure else ():
+            member.worker.kill()  # first, or the threads would be waited for
         if self._threads is not None:
             self._threads.shutdown(cancel_futures=True)
-        for seat in self._seats:
-            seat.worker.close()
+        for member in self._members:
+            member.worker.close()
         self.stores.remove()
 
     def admit(
@@ -94,12 +95,12 @@ class Lab:
         """
         first = len(self.inputs)
         self.inputs += inputs
-        task = partial(bench.screen, 2**62 if steps is None else steps)
+        task = partial(tasks.screen, 2**62 if steps is None else steps)
         fit: dict[int, Screening] = {}
         problems = []
         left = range(first, len(self.inputs))
         while left:
-            results = self.sweep(Sweep(task, left))
+            results = self.run(Batch(task, left))
             for index, result in results.items():
                 problem = result if isinstance(result, str) else result.problem
                 if problem is None:
@@ -115,56 +116,58 @@ class Lab:
             self.most_given_steps = max([self.most_given_steps, *(s.steps for s in fit.values())])
         return fit, problems
 
-    def sweep(self, sweep: Sweep) -> dict[int, Any]:
+    def run(self, batch: Batch) -> dict[int, Any]:
         """The results by input. Where the process was lost, the result is HUNG or CRASHED."""
-        seat = self._idle.get()
+        member = self._idle.get()
         try:
-            return seat.sweep(sweep)
+            return member.run(batch)
         finally:
-            self._idle.put(seat)
+            self._idle.put(member)
 
-    def sweeps(self, sweeps: Iterable[Sweep]) -> list[dict[int, Any]]:
-        listed, results = list(sweeps), []
+    def run_all(self, batches: Iterable[Batch]) -> list[dict[int, Any]]:
+        listed, results = list(batches), []
         self.meter.expect(len(listed))
-        for result in (self._threads.map if self._threads else map)(self.sweep, listed):
+        for result in (self._threads.map if self._threads else map)(self.run, listed):
             results.append(result)
             self.meter.advance()
         return results
 
 
-class _Seat:
-    def __init__(self, lab: Lab) -> None:
-        self._lab = lab
-        environment = _ENVIRONMENT | lab.stores.environment | {"PYTHONHASHSEED": str(lab.hash_seed)}
+class _PoolWorker:
+    def __init__(self, pool: WorkerPool) -> None:
+        self._pool = pool
+        environment = (
+            _ENVIRONMENT | pool.stores.environment | {"PYTHONHASHSEED": str(pool.hash_seed)}
+        )
         self.worker = Worker(memory=_MEMORY, env=environment)
         self._loaded: tuple[int | None, int] | None = None
 
-    def sweep(self, sweep: Sweep, *, last_try: bool = False) -> dict[int, Any]:
+    def run(self, batch: Batch, *, last_try: bool = False) -> dict[int, Any]:
         results: dict[int, Any] = {}
-        indexes, deaths = list(sweep.indexes), 0
-        # A first death tells nothing of where it came: the sweep is run again, step by step.
+        indexes, deaths = list(batch.indexes), 0
+        # A first death tells nothing of where it came: the batch is run again, step by step.
         while indexes and deaths <= MOST_SLOW:
             self._load()
             job = Job(
-                bench.sweep,
-                (sweep.task, indexes, sweep.until, deaths > 0),
-                timeout=4 * self._lab.setup.timeout + _PATIENCE,
+                tasks.run_batch,
+                (batch.task, indexes, batch.until, deaths > 0),
+                timeout=4 * self._pool.setup.timeout + _PATIENCE,
                 on_message=lambda result: results.update([result]),
                 on_beat=lambda: None,
             )
             try:
                 rest, fit = block_on(self.worker.steps(job))
             except (WorkerDied, WatchdogTimeout) as error:
-                if self._lab.closed:
+                if self._pool.closed:
                     raise
                 indexes = [index for index in indexes if index not in results]
-                if any(result in sweep.until for result in results.values()):
+                if any(result in batch.until for result in results.values()):
                     break
                 if deaths and indexes:
                     ending = results[indexes.pop(0)] = (
                         CRASHED if isinstance(error, WorkerDied) else HUNG
                     )
-                    if ending in sweep.until:
+                    if ending in batch.until:
                         break
                 deaths += 1
             else:
@@ -172,14 +175,14 @@ class _Seat:
                     self.worker.kill()
                     # The original's answer has moved, perhaps with the clock and not by this task.
                     if not last_try:
-                        return self.sweep(sweep, last_try=True)
+                        return self.run(batch, last_try=True)
                 return results | rest  # type: ignore[no-any-return]
         return results
 
     def _load(self) -> None:
-        lab = self._lab
+        pool = self._pool
         self.worker.start()
-        if self._loaded != (wanted := (self.worker.pid, len(lab.inputs))):
+        if self._loaded != (wanted := (self.worker.pid, len(pool.inputs))):
             # In one piece, so that a class that travels as a copy is one class on arrival.
-            self.worker.call(bench.load, (lab.setup, lab.inputs), guard=lab.setup.target.name)
+            self.worker.call(tasks.load, (pool.setup, pool.inputs), guard=pool.setup.target.name)
             self._loaded = wanted
