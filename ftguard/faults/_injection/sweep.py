@@ -36,7 +36,7 @@ from ftguard.faults._invariants import (
     refuse_running_loop,
     require_holds,
 )
-from ftguard.monitors._limit import Limit
+from ftguard.monitors._time_limit import TimeLimit
 
 _MODES = {"once": ("once",), "from_then_on": ("from_then_on",), "both": ("once", "from_then_on")}
 _MOST_FIRINGS = 10_000
@@ -271,7 +271,7 @@ class _Sweep:
         state = None if self.setup is None else await take(self.setup, folder)
         state = folder if state is None else state
         call, error = Call(self.scenario.function, (), {}, is_async), None
-        limit = None if self.timeout is None else Limit(call, self.timeout, self.scenario.name)
+        limit = None if self.timeout is None else TimeLimit(call, self.timeout, self.scenario.name)
         with fault:
             try:
                 with limit or nullcontext():
