@@ -12,8 +12,8 @@ from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Kwargs, Unguardable
 from ftguard._core.guard import Guard
 from ftguard._core.lost import warn, warn_lost
+from ftguard._core.objects import has_state, prepare
 from ftguard._core.replay import ReplayedIterator, Stream, View
-from ftguard._core.shapes import shape_of
 from ftguard._core.snapshot import Snapshot
 from ftguard._core.streams import note_type, ordinary, stream_of
 from ftguard._core.transaction import check_restorable
@@ -62,7 +62,7 @@ def _bound_to(fn: Any) -> tuple[Any, ...]:
         if type(fn) is partial:
             bound += [*fn.args, *fn.keywords.values()]
         fn = fn.func if type(fn) is partial else getattr(fn, "__wrapped__", None)
-    return tuple(each for each in bound if shape_of(type(each)))
+    return tuple(each for each in bound if has_state(each))
 
 
 def checked_state(state: Any) -> tuple[Any, ...]:
@@ -105,7 +105,9 @@ class Inputs:
         kwargs = self._kwargs = call.kwargs
         self.streams: dict[int, Stream] = {}
         if saved is None:
-            if not ordinary.issuperset(map(type, (*args, *kwargs.values()))):
+            values = (*args, *kwargs.values())
+            if not ordinary.issuperset(map(type, values)):
+                prepare(values)
                 self._find_streams()
             if saving.everything or saving.copies:
                 saved = self._save(args, kwargs, saving.state if saving.everything else ())
@@ -165,12 +167,16 @@ class Inputs:
             return args, kwargs
         return self._with_streams(args, kwargs, lambda stream: stream.copy(concurrent))
 
-    def old(self) -> SimpleNamespace:
+    def as_on_entry(self) -> tuple[Args, Kwargs]:
+        """Copies to look at, which disturb no stream."""
         assert self._all is not None
         args, kwargs, _ = self._all.copy()
         if self.streams:
-            args, kwargs = self._replace(args, kwargs, lambda stream: stream.peek())
-        return SimpleNamespace(**self._saving.parameters.by_name(args, kwargs))
+            return self._replace(args, kwargs, lambda stream: stream.peek())
+        return args, kwargs
+
+    def old(self) -> SimpleNamespace:
+        return SimpleNamespace(**self._saving.parameters.by_name(*self.as_on_entry()))
 
     def for_test(self, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
         """An attempt's arguments, with the iterators that it used up at their start again."""

@@ -8,14 +8,15 @@ Large buffers stay outside the pickle, as views of the live objects.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from io import BytesIO
 from itertools import compress, count, filterfalse
+from types import FunctionType
 from typing import Any
 
-from ftguard._core.contents import NO_CONTENT
-from ftguard._core.shapes import Shape, shape_of
+from ftguard._core.objects import Adapter, adapter_of, adapter_of_type
+from ftguard._core.objects.basic import Unreadable
 
 PROTOCOL = 5
 _FIXED = (tuple, frozenset)  # their items cannot be filled in later
@@ -45,7 +46,7 @@ def record(roots: Any, leave: Collection[int] = (), *, flat: bool = False) -> Re
     chunks = _Chunks()
     buffers: list[pickle.PickleBuffer] = []
     kind = FlatRecorder if flat else Recorder
-    recorder = kind(chunks, PROTOCOL, buffer_callback=buffers.append)
+    recorder = kind(chunks, PROTOCOL, True, buffers.append)
     recorder.chunks = chunks
     recorder.buffers = buffers
     recorder.nodes = []
@@ -63,10 +64,14 @@ def record(roots: Any, leave: Collection[int] = (), *, flat: bool = False) -> Re
 class Recorder(pickle.Pickler):
     """Made by `record()`. It has no `__init__`, which would delay the saving of plain data."""
 
+    __slots__ = ("__dict__", "buffers", "chunks", "nodes")
+
     chunks: list[Any]  # the pickle, in pieces
     buffers: list[pickle.PickleBuffer]
     nodes: list[Any]
     opaque: Collection[Any] = ()  # the nodes with state that cannot be reached
+    kinds: Collection[type] = ()  # of the nodes
+    _latest_kind: type | None = None
 
     write: Callable[[Any], None] = pickle.Pickler.dump  # type: ignore[assignment]
 
@@ -76,65 +81,63 @@ class Recorder(pickle.Pickler):
         return set()
 
     def reducer_override(self, obj: Any) -> Any:
-        if obj is node:
-            return NotImplemented
+        if type(obj) is not self._latest_kind:  # long runs of one type are common
+            if obj is node:
+                return NotImplemented
+            if issubclass(type(obj), _FIXED) and adapter_of(obj).has_state:
+                number = len(self.nodes)
+                self.nodes.append(obj)
+                self.numbered.add(number)
+                return node, (number, *_fixed_items(obj))
+            self._latest_kind = None if type(obj) is FunctionType else type(obj)
         self.nodes.append(obj)
-        if issubclass(type(obj), _FIXED) and shape_of(type(obj)) is not None:
-            number = len(self.nodes) - 1
-            self.numbered.add(number)
-            return node, (number, *_fixed_items(obj))
         return _NEXT_NODE
 
-    def shape(self, number: int) -> Shape | None:
-        """How a node was recorded. None for those that are left alone."""
-        if number in self._exceptions:
-            return self._exceptions[number]
-        return self._shapes[type(self.nodes[number])]
+    def adapter(self, number: int) -> Adapter | None:
+        """What a node was recorded with. None for those that are left alone."""
+        return self._by_number.get(number) or self._by_type.get(type(self.nodes[number]))
 
     def write_nodes(self, leave: Collection[int]) -> None:
         """Write the state of every node, and of the nodes met on the way, level by level."""
-        self._shapes: dict[type, Shape | None] = {}
-        self._exceptions: dict[int, Shape | None] = {}
-        opaque: list[Any] = []
+        self._by_type: dict[type, Adapter] = {}  # for the nodes that were written in bulk
+        self._by_number: dict[int, Adapter] = {}
+        self.in_bulk: list[Sequence[int]] = []  # for each level, the numbers of those nodes
+        self.kinds = kinds_met = set()
+        self.opaque = opaque = []
         done = 0
         while level := self.nodes[done:]:
-            kinds = list(map(type, level))
-            shapes = {kind: shape_of(kind) for kind in set(kinds)}
-            self._shapes.update(shapes)
-            pending = {kind for kind, shape in shapes.items() if shape is not None}
-            numbers: tuple[int, ...] = ()
-            dicts: tuple[Any, ...] = ()
-            if len(level) >= _FEWEST_IN_BULK and not leave:
-                simple = {kind for kind in pending if _is_only_a_dict(kind, shapes[kind])}
-                is_simple = list(map(simple.__contains__, kinds))
-                found = tuple(map(vars, compress(level, is_simple)))
-                if {dict}.issuperset(map(type, found)) and not isinstance(self, FlatRecorder):
-                    numbers = tuple(compress(count(done), is_simple))
-                    dicts = found
-                    pending -= simple
-            others = compress(count(done), map(pending.__contains__, kinds)) if pending else ()
-            states = list(self._states(others, leave, opaque))
+            kinds = set(map(type, level))
+            kinds_met |= kinds
+            adapters = {kind: adapter_of_type(kind) for kind in kinds}
+            pending = {kind for kind, each in adapters.items() if each.has_state or each.varies}
+            numbers: Sequence[int] = range(done, done + len(level))
             done += len(level)
-            self.write((numbers, dicts, *states))
-        self.opaque = opaque
+            simple: set[type] = set()
+            if len(level) >= _FEWEST_IN_BULK and not leave and type(self) is Recorder:
+                simple = {kind for kind in pending if _is_only_a_dict(kind, adapters[kind])}
+            dicts = tuple(map(vars, _of_kinds(level, level, simple, kinds)))
+            if not {dict}.issuperset(map(type, dicts)):  # a subclass would have state of its own
+                simple, dicts = set(), ()
+            self._by_type.update((kind, adapters[kind]) for kind in simple)
+            self.in_bulk.append(_of_kinds(numbers, level, simple, kinds))
+            others = _of_kinds(numbers, level, pending - simple, kinds)
+            self.write((dicts, *self._states(others, leave, opaque)))
 
     def _states(
         self, numbers: Iterable[int], leave: Collection[int], opaque: list[Any]
     ) -> Iterator[State]:
         for number in numbers:
             obj = self.nodes[number]
-            shape = self._shapes[type(obj)]
-            if shape is None or id(obj) in leave:
-                self._exceptions[number] = None
-                continue
             try:
-                names, values = shape.read_attributes(obj)
-                content = shape.content.read(obj)
+                adapter = adapter_of(obj)
+                if not adapter.has_state or id(obj) in leave:
+                    continue
+                names, values = adapter.read_attributes(obj)
+                content = adapter.read(obj)
             except Exception:
-                self._exceptions[number] = Shape(type(obj), opaque=True)
-                opaque.append(obj)
-                continue
-            if shape.opaque:
+                adapter, names, values, content = Unreadable(type(obj)), (), (), ()
+            self._by_number[number] = adapter
+            if adapter.opaque:
                 opaque.append(obj)
             yield number, names, values, content
 
@@ -184,8 +187,8 @@ def load(
         value = loader.load()
         values.append(value[-1] if isinstance(recorder, FlatRecorder) else value)
     states: list[State] = []
-    for numbers, dicts, *others in values[1:]:
-        for number, attributes in zip(numbers, dicts, strict=True):
+    for level, (dicts, *others) in enumerate(values[1:]):
+        for number, attributes in zip(recorder.in_bulk[level], dicts, strict=True):
             states.append((number, tuple(attributes), tuple(attributes.values()), ()))
         states += others
     return list(values[0]), states, loader.memo.copy()
@@ -201,11 +204,18 @@ class _Loader(pickle.Unpickler):
         return self.make_node(number)
 
 
-def _is_only_a_dict(kind: Any, shape: Shape | None) -> bool:
+def _of_kinds(
+    items: Sequence[Any], level: list[Any], wanted: set[type], kinds: set[type]
+) -> Sequence[Any]:
+    """The items that stand beside a node of a wanted type. `kinds` are all the types there."""
+    if wanted == kinds:
+        return items
+    return list(compress(items, map(wanted.__contains__, map(type, level)))) if wanted else ()
+
+
+def _is_only_a_dict(kind: Any, adapter: Adapter) -> bool:
     """Whether `vars()` gives the whole state of such objects, and runs none of their code."""
-    if shape is None or shape.opaque or shape.slots or shape.owns or not shape.has_dict:
-        return False
-    is_plain = shape.content is NO_CONTENT and not issubclass(kind, _FIXED)
+    is_plain = adapter.only_dict and not issubclass(kind, _FIXED)
     return is_plain and kind.__getattribute__ is object.__getattribute__
 
 

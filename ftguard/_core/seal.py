@@ -56,7 +56,7 @@ class NoSeal(Seal):
 
 def _checksum(recorder: Recorder) -> int:
     # Nodes are not marked by identity, since reading an object may make new ones each time.
-    kinds = set(map(type, recorder.nodes))
+    kinds = recorder.kinds
     numeric = {kind for kind in kinds if issubclass(kind, Number) and kind.__hash__}
     total = xxh3_64(dumps(sorted(map(id, kinds))))
     if numeric:  # Decimals and numpy's scalars, which the pickle only refers to

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from copy import deepcopy
 from pickle import loads
 from typing import Any
 
-from ftguard._core.contents import refill_bytearray, refill_dict, refill_list, refill_set
 from ftguard._core.held import Damaged, HeldOnce, HeldTwice
+from ftguard._core.objects import Adapter, Resource
+from ftguard._core.objects.adapter import refill_dict
+from ftguard._core.objects.containers import refill_bytearray, refill_list, refill_set
 from ftguard._core.rebinding import LINKS, rebound
 from ftguard._core.recorder import State, load, record
 from ftguard._core.reporter import Reporter
-from ftguard._core.resources import Resource
-from ftguard._core.shapes import Shape
 from ftguard._core.shield import shielded
 from ftguard.errors import CorruptState
 
@@ -126,7 +125,7 @@ class Snapshot(Resource):
         return [(saved[place], copy) for place, copy in loaded.items()]
 
     def _restore(self) -> list[Any]:
-        nodes, shape_at = self._recorder.nodes, self._recorder.shape
+        nodes, adapter_at = self._recorder.nodes, self._recorder.adapter
         originals: dict[int, Any] = {}  # by the id of what was loaded in their place
         markers: list[_Marker] = []
 
@@ -151,44 +150,44 @@ class Snapshot(Resource):
             elif kind is tuple and not _has_items(obj, real(copy)):
                 originals[id(copy)] = tuple(real(copy))
             elif kind is _Marker and copy.items and isinstance(obj, tuple):
-                shape = shape_at(copy.number)
-                if shape is not None and not _has_items(obj, real(copy.items)):
-                    originals[id(copy)] = _rebuilt(obj, shape, real(copy.items))
+                adapter = adapter_at(copy.number)
+                if adapter is not None and not _has_items(obj, real(copy.items)):
+                    originals[id(copy)] = _rebuilt(obj, adapter, real(copy.items))
         # Attributes go back before any dict or set does, since keys may hash by them.
         for obj, copy in plain:
             if type(obj) is list:
                 refill_list(obj, real(copy))
             elif type(obj) is bytearray:
                 refill_bytearray(obj, copy)
-        shaped = [(shape, state) for state in states if (shape := shape_at(state[0]))]
-        for shape, (number, names, values, _) in shaped:
-            shape.write_attributes(nodes[number], names, real(values))
+        adapted = [(adapter, state) for state in states if (adapter := adapter_at(state[0]))]
+        for adapter, (number, names, values, _) in adapted:
+            adapter.write_attributes(nodes[number], names, real(values))
         for obj, copy in plain:
             if type(obj) is dict:
                 refill_dict(obj, real(copy), real(copy.values()))
             elif type(obj) is set:
                 refill_set(obj, real(copy))
-        for shape, (number, _, _, content) in reversed(shaped):
-            shape.content.write(nodes[number], real(content))
+        for adapter, (number, _, _, content) in reversed(adapted):
+            adapter.write(nodes[number], real(content))
         return real(roots)
 
     def _copy(self, share_opaque: bool) -> list[Any]:
-        nodes, shape_at = self._recorder.nodes, self._recorder.shape
+        nodes, adapter_at = self._recorder.nodes, self._recorder.adapter
         made: dict[int, Any] = {}  # by the id of the original
-        blanks: dict[int, tuple[Any, Shape]] = {}
+        blanks: dict[int, tuple[Any, Adapter]] = {}
 
         def copy_of(obj: Any) -> Any:
             return made.get(id(obj), obj)
 
         def make_copy(number: int, *items: Any) -> Any:
-            obj, shape = nodes[number], shape_at(number)
+            obj, adapter = nodes[number], adapter_at(number)
             if id(obj) in made:
                 return made[id(obj)]
             copy = obj
-            if shape is not None and not (share_opaque and shape.opaque):
+            if adapter is not None and not (share_opaque and adapter.opaque):
                 try:
-                    copy = deepcopy(obj) if shape.opaque else shape.blank(obj, items)
-                    blanks[number] = copy, shape
+                    copy = adapter.blank(obj, items)
+                    blanks[number] = copy, adapter
                 except Exception:
                     if not issubclass(type(obj), tuple):
                         self.shared.append(obj)
@@ -204,13 +203,13 @@ class Snapshot(Resource):
             made.update((id(obj), copy) for obj, copy in pairs if type(obj) is type(copy))
         states = [state for state in states if state[0] in blanks]
         for number, names, values, _ in states:
-            blank, shape = blanks[number]
+            blank, adapter = blanks[number]
             if has_links:
                 values = tuple(rebound(value, copy_of) for value in values)
-            shape.write_attributes(blank, names, values)
+            adapter.write_attributes(blank, names, values)
         for number, _, _, content in reversed(states):
-            blank, shape = blanks[number]
-            shape.content.write(blank, content)
+            blank, adapter = blanks[number]
+            adapter.write(blank, content)
         return roots
 
 
@@ -234,10 +233,10 @@ def _has_items(obj: tuple[Any, ...], items: list[Any]) -> bool:
     return True
 
 
-def _rebuilt(obj: Any, shape: Shape, items: list[Any]) -> Any:
+def _rebuilt(obj: Any, adapter: Adapter, items: list[Any]) -> Any:
     try:
-        sound = shape.blank(obj, items)
-        shape.write_attributes(sound, *shape.read_attributes(obj))
+        sound = adapter.blank(obj, items)
+        adapter.write_attributes(sound, *adapter.read_attributes(obj))
     except Exception:  # a native tuple type that only its own library can make
         return obj
     return sound

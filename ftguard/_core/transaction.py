@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from ftguard._core.ambient import positions
 from ftguard._core.lost import warn_lost
+from ftguard._core.objects import has_state
 from ftguard._core.reporter import Reporter
-from ftguard._core.shapes import shape_of
 from ftguard._core.shield import Block
 from ftguard._core.snapshot import Snapshot
 
@@ -48,7 +48,7 @@ class transaction(Block):
 
 def check_restorable(where: str, obj: Any) -> None:
     """Refuse an object that the user names for rollback, when rollback would do nothing to it."""
-    if shape_of(type(obj)) is None:
+    if not has_state(obj):
         raise TypeError(
             f"{where} cannot roll back a {type(obj).__name__}, which is a constant or a resource. "
             "Give it the list, dict or object that holds the data."

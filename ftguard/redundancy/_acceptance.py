@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from inspect import Parameter, isroutine
+from types import SimpleNamespace
 from typing import Any
 
 from ftguard._core.call import Args, Call, Function, Kwargs, Unguardable
@@ -14,7 +15,7 @@ from ftguard.errors import Rejected
 
 
 class Acceptance:
-    """`judge(result, args, kwargs, inputs)` calls the test with what it asks for."""
+    """`judge(result, args, kwargs, copy_inputs)` calls the test with what it asks for."""
 
     def __init__(self, guard: Guard, test: Function) -> None:
         guard.check_companion("accept", test)
@@ -24,16 +25,20 @@ class Acceptance:
         self._read = [each.name for each in wanted if each.name in parameters.names]
         self.needs_old = len(wanted) > len(self._read)
         self.is_async = is_async(test)
+
+        def old(copy_inputs: Function) -> SimpleNamespace:
+            roots = copy_inputs()
+            return SimpleNamespace(**parameters.by_name(roots[0], roots[1]))
+
         words = ["result"]
         for each in wanted:
-            value = f"now[{each.name!r}]" if each.name in self._read else "inputs.old()"
+            value = f"now[{each.name!r}]" if each.name in self._read else "old(copy_inputs)"
             words.append(value if each.kind is each.POSITIONAL_ONLY else f"{each.name}={value}")
         call = f"test({', '.join(words)})"
         if self._read:
             call = f"(now := bind(args, kwargs), {call})[1]"
-        self.judge = compiled(
-            f"lambda result, args, kwargs, inputs=None: {call}", test=test, bind=parameters.by_name
-        )
+        source = f"lambda result, args, kwargs, copy_inputs=None: {call}"
+        self.judge = compiled(source, test=test, bind=parameters.by_name, old=old)
 
     def reads(self, args: Args, kwargs: Kwargs) -> list[Any]:
         """The arguments that the test looks at."""
@@ -55,9 +60,8 @@ class Acceptance:
                 "would use up. Return a list."
             )
         try:
-            passed = await call.invoke(
-                verdict or self.judge, (result, *inputs.for_test(*arguments), inputs), {}
-            )
+            given = (result, *inputs.for_test(*arguments), inputs.as_on_entry)
+            passed = await call.invoke(verdict or self.judge, given, {})
             if passed is not True and passed is not result:
                 self._check_is_verdict(passed)
             if passed:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Coroutine, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,7 +13,6 @@ from ftguard._core.call import Args, Call, Function, Kwargs
 from ftguard._core.checked import Answer, CheckedGuard, HeadStart
 from ftguard._core.guard import Decorator, decorator, is_async
 from ftguard._core.inputs import Inputs, Saving
-from ftguard._core.seal import Seal
 from ftguard.errors import WatchdogTimeout
 from ftguard.redundancy._acceptance import Acceptance
 from ftguard.redundancy._concurrent import AsyncVersionGroup, Outcome, VersionGroup
@@ -104,22 +103,24 @@ class NVersion(CheckedGuard):
 
             self._sender = Sender(run, timeout, self.name)
 
-    async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Answer:
-        if self._lockouts is None:
-            return await self._vote(call, inputs, None)
-        with self._lockouts.for_call(call) as admissions:
-            return await self._vote(call, inputs, admissions)
+    def decide(
+        self, call: Call, inputs: Inputs, head_start: HeadStart | None
+    ) -> Coroutine[Any, Any, Answer]:
+        if self._lockouts is not None:
+            return self._vote_with(self._lockouts, call, inputs)
+        poll = Poll(self.reporter, self._voter, self._versions, None)
+        return self._vote(poll, call, inputs, self._versions)
 
-    async def _vote(self, call: Call, inputs: Inputs, admissions: Admissions | None) -> Answer:
-        poll = Poll(self.reporter, self._voter, self._versions, admissions)
-        versions = self._versions if admissions is None else self._admitted(poll, admissions)
-        if self._mode is None:
-            await self._one_by_one(poll, call, inputs, versions)
-        else:
-            await self._side_by_side(poll, call, inputs, versions)
-        if inputs.streams:
-            inputs.rewind_files()
-        return poll.close()
+    async def _vote_with(self, lockouts: Lockouts, call: Call, inputs: Inputs) -> Answer:
+        with lockouts.for_call(call) as admissions:
+            poll = Poll(self.reporter, self._voter, self._versions, admissions)
+            return await self._vote(poll, call, inputs, self._admitted(poll, admissions))
+
+    def _vote(
+        self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
+    ) -> Coroutine[Any, Any, Answer]:
+        vote = self._one_by_one if self._mode is None else self._side_by_side
+        return vote(poll, call, inputs, versions)
 
     def _admitted(self, poll: Poll, admissions: Admissions) -> dict[str, Function]:
         for version in self._versions:
@@ -135,50 +136,45 @@ class NVersion(CheckedGuard):
 
     async def _one_by_one(
         self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
-    ) -> None:
+    ) -> Answer:
         for version, fn in versions.items():
-            arguments = inputs.copy()
+            args, kwargs = inputs.copy()
             try:
-                result = await self._run(call, fn, *arguments)
+                result = await self._run(call, fn, args, kwargs)
             except Exception as error:
                 poll.lose(version, call.as_raised(error))
             else:
-                await self._cast(poll, call, inputs, version, result, arguments, positions.get())
+                poll.cast(version, result, positions.get())
+                if result is None or self._acceptance is not None:
+                    await self._examine(poll, call, inputs, version, (args, kwargs))
             if self._early and poll.has_quorum():
                 break
+        if inputs.streams:
+            inputs.rewind_files()
+        return poll.close()
 
-    async def _cast(
-        self,
-        poll: Poll,
-        call: Call,
-        inputs: Inputs,
-        version: str,
-        result: Any,
-        arguments: tuple[Args, Kwargs],
-        flow: Any,
+    async def _examine(
+        self, poll: Poll, call: Call, inputs: Inputs, version: str, arguments: tuple[Args, Kwargs]
     ) -> None:
-        """Put a version's result in the poll, unless the acceptance test objects."""
-        ballot = Seal(result)
+        """Take a version's result out of the poll again if the acceptance test objects."""
+        result, test = poll.ballots[version], self._acceptance
         if result is None:
             inputs.warn_if_changed(*arguments)
-        if self._acceptance is not None:
-            test = self._acceptance
-            if objection := await test.objection(call, inputs, version, result, arguments):
-                poll.lose(version, objection)
-                del objection  # its cause's traceback can lead back to this frame
-                return
-        poll.cast(version, ballot, flow)
+        if test is None:
+            return
+        objection = await test.objection(call, inputs, version, result, arguments)
+        if objection is not None:
+            poll.lose(version, objection)
+            del objection  # the traceback of its cause can lead back to this frame
 
     async def _side_by_side(
         self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
-    ) -> None:
+    ) -> Answer:
         from ftguard._workers.pool import KillSwitch
 
         pending = {version: inputs.copy(concurrent=True) for version in versions}
-        group, switch = (
-            AsyncVersionGroup(call) if call.is_async else VersionGroup(call),
-            KillSwitch(),
-        )
+        group = AsyncVersionGroup(call) if call.is_async else VersionGroup(call)
+        switch = KillSwitch()
         started = time.monotonic()
         try:
             for version, fn in versions.items():
@@ -190,10 +186,11 @@ class NVersion(CheckedGuard):
                     outcome = self._timed_out(next(iter(pending)), time.monotonic() - started)
                 if outcome.version not in pending:
                     continue
-                version, result, _, flow = outcome
+                version, result, flow = outcome.version, outcome.result, outcome.flow
                 arguments = pending.pop(version)
                 if outcome.error is None:
-                    await self._cast(poll, call, inputs, version, result, arguments, flow)
+                    poll.cast(version, result, flow)
+                    await self._examine(poll, call, inputs, version, arguments)
                 else:
                     poll.lose(version, outcome.error)
                 if self._early and poll.has_quorum():
@@ -201,7 +198,10 @@ class NVersion(CheckedGuard):
         finally:
             switch.pull()
             await group.cancel_rest()
+        outcome = None  # its error's traceback can lead back to this frame
         poll.sort(versions)
+        inputs.rewind_files()
+        return poll.close()
 
     def _start(
         self, group: VersionGroup, switch: Any, version: str, fn: Function, arguments: Any

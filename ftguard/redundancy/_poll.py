@@ -41,18 +41,19 @@ class Poll:
         self._flows: dict[str, Any] = {}
         self._dissenters: set[str] = set()
         self.electorate = electorate  # the versions that a quorum is counted over
-        self.ballots: dict[str, Seal] = {}
+        self.ballots: dict[str, Any] = {}  # each version's result
         self.failures: dict[str, Exception] = {}
         self.absent: dict[str, Exception] = {}  # locked out
 
-    def cast(self, version: str, ballot: Seal, flow: Any) -> None:
-        self.ballots[version] = ballot
+    def cast(self, version: str, result: Any, flow: Any) -> None:
+        self.ballots[version] = result
         self._flows[version] = flow
 
     def lose(self, version: str, error: BaseException) -> None:
         """Note that a version failed; or raise its error, if no guard may mask that."""
         if not (isinstance(error, Exception) and is_maskable(error)):
             raise error
+        self.ballots.pop(version, None)
         self.failures[version] = error
 
     def sort(self, versions: Iterable[str]) -> None:
@@ -70,22 +71,49 @@ class Poll:
     def close(self) -> Answer:
         """The winning result; or raises the winning exception, or NoConsensus."""
         raisers = self._same_exceptions()
-        if len(raisers) < self._voter._quorum(len(self.electorate)):
+        if raisers and len(raisers) < self._voter._quorum(len(self.electorate)):
             raisers = []
-        verdict = self._verdict() if 2 * len(raisers) <= len(self.electorate) else None
-        voters = list(self.ballots)
-        supporters = [voters[place] for place in verdict.supporters] if verdict else []
+        verdict = seal = None
+        if self.ballots and 2 * len(raisers) <= len(self.electorate):
+            verdict, seal = self._sealed_verdict()
+        supporters = list(self.ballots)
+        if verdict is None:
+            supporters = []
+        elif len(verdict.supporters) < len(supporters):
+            supporters = [supporters[place] for place in verdict.supporters]
         if len(raisers) > len(supporters):
             self._report(raisers)
             raise self.failures[raisers[0]]
-        if verdict is None or (raisers and len(raisers) == len(supporters)):
+        if seal is None or (raisers and len(raisers) == len(supporters)):
             raise self._no_consensus()
-        self._report(supporters)
-        winner = next((v for v in supporters if self.ballots[v].held[0] is verdict.value), None)
-        seal = Seal(verdict.value) if winner is None else self.ballots[winner]
-        if supporters and (flow := self._flows[winner or supporters[0]]) is not None:
-            positions.set(flow)
+        if self._admissions or len(supporters) < len(self.ballots) + len(self.failures):
+            self._report(supporters)
+        self._follow(seal.held[0], supporters)
         return seal, self._recount, self.failures
+
+    def _sealed_verdict(self) -> tuple[Verdict, Seal] | tuple[None, None]:
+        """A result is sealed before the count that makes it win. Most often it is the first."""
+        results, total = list(self.ballots.values()), len(self.electorate)
+        counts = self._voter._ends_early  # the other voters may make a new value
+        seal = Seal(results[0]) if counts else None
+        verdict = self._voter._decide(results, total)
+        if verdict is not None and (seal is None or verdict.value is not results[0]):
+            seal = Seal(verdict.value)
+            if counts:
+                verdict = self._voter._decide(results, total)
+                if verdict is not None and verdict.value is not seal.held[0]:
+                    seal = Seal(verdict.value)
+        return (None, None) if verdict is None or seal is None else (verdict, seal)
+
+    def _follow(self, value: Any, supporters: list[str]) -> None:
+        """Leave the sequence guards where the winning version left them."""
+        flow = self._flows[supporters[0]] if supporters else None
+        for version in supporters:
+            if self.ballots[version] is value:
+                flow = self._flows[version]
+                break
+        if flow is not None and flow is not positions.get():
+            positions.set(flow)
 
     async def _recount(self) -> Any:
         self._admissions = None  # each version's record has been kept once
@@ -93,7 +121,7 @@ class Poll:
         return seal.held[0]
 
     def _verdict(self) -> Verdict | None:
-        results = [ballot.held[0] for ballot in self.ballots.values()]
+        results = list(self.ballots.values())
         return self._voter._decide(results, len(self.electorate)) if results else None
 
     def _same_exceptions(self) -> list[str]:
@@ -128,7 +156,7 @@ class Poll:
         for version in self.failures:
             self._dissent(version)
         self._reporter.emit("gave_up", results=len(self.ballots), versions=len(self.electorate))
-        results = {version: ballot.held[0] for version, ballot in self.ballots.items()}
+        results = dict(self.ballots)
         failures = {**self.failures, **self.absent}
         lines = [f"{version} returned {_short(result)}" for version, result in results.items()]
         lines += [f"{version} failed with {_named(e)}" for version, e in self.failures.items()]

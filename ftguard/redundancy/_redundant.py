@@ -12,8 +12,8 @@ from ftguard._core.call import Call, Function
 from ftguard._core.checked import Answer, CheckedGuard, HeadStart
 from ftguard._core.guard import Decorator, decorator
 from ftguard._core.inputs import Inputs, Saving
+from ftguard._core.objects import ATOMS
 from ftguard._core.seal import Seal
-from ftguard._core.shapes import ATOMS
 from ftguard._core.snapshot import Snapshot
 from ftguard.errors import NoConsensus
 from ftguard.redundancy._failures import is_maskable

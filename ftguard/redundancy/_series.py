@@ -8,11 +8,10 @@ from typing import Any
 
 from ftguard._core import clock
 from ftguard._core.ambient import tell_witnesses
-from ftguard._core.call import Args, Call, Function, Kwargs, drive
-from ftguard._core.checked import Answer, CheckedGuard, HeadStart, raising, returning
+from ftguard._core.call import Args, Call, Function, Kwargs
+from ftguard._core.checked import Answer, CheckedGuard, HeadStart
 from ftguard._core.inputs import Inputs, Rollback, Saving
 from ftguard._core.seal import NoSeal, Seal
-from ftguard._core.streams import note_type, ordinary
 from ftguard.redundancy._acceptance import Acceptance
 
 
@@ -73,35 +72,11 @@ class SeriesGuard(CheckedGuard):
         started = self.is_timed and clock.now() if head_start is None else head_start.started
         return self._go_on(Series(call, inputs, started), head_start)
 
-    def decide_now(self, call: Call, inputs: Inputs) -> Answer:
-        """Most calls pass at the first attempt, and then need no series."""
-        if not self.takes_shortcut or inputs.streams:
-            return super().decide_now(call, inputs)
-        started = self.is_timed and clock.now()
-        args, kwargs, judge = call.args, call.kwargs, self.judge
-        seal = verdict = None
-        try:
-            result = self.target(*args, **kwargs)
-        except Exception as error:
-            attempt = raising(error)
-        else:
-            if type(result) not in ordinary:
-                note_type(type(result))
-            elif judge is None:
-                return NoSeal(result), _never, None
-            else:
-                seal = Seal(result) if result is not None else self._seal_arguments(args, kwargs)
-                try:
-                    passed = judge(result, args, kwargs, inputs)
-                except Exception as error:
-                    verdict = raising(error)
-                else:
-                    if passed is True:
-                        return seal, partial(self._judge_first, call, inputs, started, result), None
-                    verdict = returning(passed)
-            attempt = returning(result)
-        head_start = HeadStart(started, inputs.flow, attempt, verdict, seal)
-        return drive(self.decide(call, inputs, head_start))
+    def seal(self, result: Any, args: Args, kwargs: Kwargs) -> Seal:
+        if result is None and self.acceptance is not None:
+            # For a function that works in place, the answer is in its arguments.
+            return Seal(None, *self.acceptance.reads(args, kwargs))
+        return Seal(result)
 
     async def _go_on(self, series: Series, head_start: HeadStart | None = None) -> Answer:
         while True:
@@ -129,9 +104,7 @@ class SeriesGuard(CheckedGuard):
             raise
         if test is None:
             return NoSeal(result)
-        seal = head_start and head_start.seal
-        if seal is None:
-            seal = Seal(result) if result is not None else self._seal_arguments(*series.arguments)
+        seal = (head_start and head_start.seal) or self.seal(result, *series.arguments)
         verdict = head_start and head_start.verdict
         version = self.version(series)
         objection = await test.objection(
@@ -139,20 +112,8 @@ class SeriesGuard(CheckedGuard):
         )
         return seal if objection is None else objection
 
-    def _seal_arguments(self, args: Args, kwargs: Kwargs) -> Seal:
-        """For a function that works in place, the answer is in its arguments."""
-        assert self.acceptance is not None
-        return Seal(None, *self.acceptance.reads(args, kwargs))
-
-    async def _judge_first(self, call: Call, inputs: Inputs, started: float, result: Any) -> Any:
-        return await self._judge_again(Series(call, inputs, started), result)
-
     async def _judge_again(self, series: Series, result: Any) -> Any:
         """The result changed after it was sealed, so the verdict on it no longer counts."""
-        head_start = HeadStart(series.started, series.inputs.flow, returning(result))
+        head_start = HeadStart(series.started, series.inputs.flow, lambda *_, **__: result)
         seal, _, _ = await self._go_on(series, head_start)
         return seal.held[0]
-
-
-async def _never() -> None:
-    raise AssertionError("a result without a seal cannot break it")
