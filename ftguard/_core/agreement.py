@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import cmath
-import dataclasses
+import marshal
 import sys
-from array import array
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Mapping, ValuesView
+from collections.abc import Callable, Iterable
 from math import isfinite
 from numbers import Number, Rational, Real
-from types import SimpleNamespace
 from typing import Any
 
-from ftguard._core.shapes import shape_of
+from ftguard._core.objects import ATOMS, Adapter, adapter_of, is_numeric, is_numeric_array
+from ftguard._core.objects.adapter import plain_verdict
 
-Pairs = Iterable[tuple[Any, Any]]
+# What is still to be compared, and by whom.
+Pending = Iterable[tuple["Agreement", Any, Any]]
+OnUnseen = Callable[[Any], object]
 _CONTAINERS = (list, tuple, dict)
 _EXACT_EXPONENT = 5000  # a Decimal beyond this is too long to write out as a fraction
 
@@ -39,56 +39,64 @@ class Agreement:
         self._equal = equal
         self.is_exact = equal is None and tolerance is None and relative is None
 
-    def __call__(self, first: Any, second: Any) -> bool:
+    def __call__(self, first: Any, second: Any, on_unseen: OnUnseen | None = None) -> bool:
+        """What cannot be seen agrees only with itself, and is passed to `on_unseen`."""
         if self._equal is not None:
             return bool(self._equal(first, second))
-        if (
-            type(first) is type(second)
-            and type(first) in _CONTAINERS
-            and _plainly_equal(first, second)
-        ):
+        if type(first) in _CONTAINERS and _are_equal_plain_data(first, second):
             return True
-        pending = [(first, second)]
-        seen: dict[tuple[int, int], object] = {}  # keeps its pairs alive, so no id is reused
+        pending = [(self, first, second)]
+        seen: dict[tuple[int, int, int], object] = {}  # keeps its pairs alive: no id is reused
         while pending:
-            a, b = pair = pending.pop()
-            if a is b or (id(a), id(b)) in seen:
+            judge, a, b = task = pending.pop()
+            if a is b or (id(judge), id(a), id(b)) in seen:
                 continue
-            verdict = self._compare(a, b)
-            if verdict is False:
+            verdict = judge._compare(a, b)
+            if verdict is None or verdict is False:
+                if verdict is None and on_unseen is not None:
+                    on_unseen(a)
                 return False
             if verdict is not True:
-                seen[id(a), id(b)] = pair
+                seen[id(judge), id(a), id(b)] = task
                 pending.extend(verdict)
         return True
 
-    def _compare(self, a: Any, b: Any) -> bool | Pairs:
-        """The verdict, or the pairs of parts that it depends on."""
+    def _compare(self, a: Any, b: Any) -> bool | Pending | None:
+        """The verdict, or the comparisons that it depends on; None if `a` cannot be seen."""
         if isinstance(a, Number) and isinstance(b, Number):
             return self._close(a, b)
-        numpy, pandas = sys.modules.get("numpy"), sys.modules.get("pandas")
-        arrays = (numpy.ndarray, numpy.datetime64, numpy.timedelta64) if numpy else ()
-        if isinstance(a, arrays) or isinstance(b, arrays):
-            return self._arrays(numpy, a, b)
-        if pandas and isinstance(a, (pandas.DataFrame, pandas.Series, pandas.Index)):
-            return type(a) is type(b) and _frame_parts(pandas, a, b)
-        if pandas and isinstance(a, pandas.api.extensions.ExtensionArray):
-            return type(a) is type(b) and [(a.tolist(), b.tolist())]
-        if is_sparse(a) and is_sparse(b):  # its arrays tell its format, not its value
-            return a.shape == b.shape and [tuple(aligned([a, b])[1])]
-        if isinstance(a, OrderedDict) and isinstance(b, OrderedDict):
-            return [(list(a.items()), list(b.items()))]
-        if isinstance(a, Mapping) and isinstance(b, Mapping):
-            return a.keys() == b.keys() and [(value, b[key]) for key, value in a.items()]
-        for kind in (list, tuple, deque, array):
-            if isinstance(a, kind) and isinstance(b, kind):
-                return len(a) == len(b) and zip(a, b, strict=True)
-        if type(a) is type(b) and _compares_by_fields(type(a)):
-            names = [field.name for field in dataclasses.fields(a) if field.compare]
-            return [(getattr(a, name, None), getattr(b, name, None)) for name in names]
-        if _plainly_equal(a, b):
+        if type(a) in ATOMS and type(b) in ATOMS:
+            return bool(a == b)
+        if is_numeric(a) and is_numeric(b):
+            numpy = sys.modules["numpy"]
+            a, b = numpy.asarray(a), numpy.asarray(b)
+            if not (is_numeric_array(a) and is_numeric_array(b)):  # one is a Decimal, say
+                return a.shape == b.shape and [(self, a.item(), b.item())]
+            return a.shape == b.shape and self._close_arrays(numpy, a, b)
+        one, other = adapter_of(a), adapter_of(b)
+        if one.family is other.family:
+            return self._compare_alike(one, a, other, b)
+        simple_a, simple_b = one.simplest(a), other.simplest(b)
+        if simple_a is not a or simple_b is not b:
+            return [(self, simple_a, simple_b)]
+        return one.equals(a, b) is True or other.equals(b, a) is True
+
+    def _compare_alike(self, one: Adapter, a: Any, other: Adapter, b: Any) -> bool | Pending | None:
+        if (verdict := one.equals(a, b)) is not None:
+            return verdict
+        if one.unordered:
+            return _match_up(a, b)
+        return self._pair_parts(one, a, other, b, one.ignored)
+
+    def _pair_parts(
+        self, one: Adapter, a: Any, other: Adapter, b: Any, skipped: frozenset[Any]
+    ) -> bool | Pending | None:
+        if type(a) is type(b) is list and ATOMS.issuperset(map(type, a)) and plain_verdict(a, b):
             return True
-        return type(a) is type(b) and _state_pairs(a, b)
+        if (columns := one.side_by_side((a, b))) is None:
+            return None if one.unseen else False
+        pairs = [(self, x, y) for name, (x, y) in columns.items() if name not in skipped]
+        return [*pairs, (_EXACT, one.labels(a), other.labels(b))]
 
     def _close(self, a: Any, b: Any) -> bool:
         if a == b or (a != a and b != b):
@@ -112,17 +120,7 @@ class Agreement:
         absolute, relative = Fraction(repr(self._absolute)), Fraction(repr(self._relative))
         return abs(a - b) <= max(absolute, relative * max(abs(a), abs(b)))
 
-    def _arrays(self, numpy: Any, a: Any, b: Any) -> bool | Pairs:
-        if not all(isinstance(x, (numpy.ndarray, numpy.generic, Number)) for x in (a, b)):
-            return False
-        if hasattr(a, "mask") or hasattr(b, "mask"):
-            a, b = numpy.ma.asarray(a), numpy.ma.asarray(b)
-            return [(a.filled(), b.filled()), (numpy.ma.getmaskarray(a), numpy.ma.getmaskarray(b))]
-        a, b = numpy.asarray(a), numpy.asarray(b)
-        if a.shape != b.shape:
-            return False
-        if not {a.dtype.kind, b.dtype.kind} <= set("biufc"):
-            return zip(a.ravel().tolist(), b.ravel().tolist(), strict=True)
+    def _close_arrays(self, numpy: Any, a: Any, b: Any) -> bool:
         with numpy.errstate(all="ignore"):
             same = (a == b) | ((a != a) & (b != b))
             if not self.is_exact and "b" not in (a.dtype.kind, b.dtype.kind):
@@ -135,23 +133,27 @@ class Agreement:
         return bool(same.all())
 
 
-def is_sparse(value: Any) -> bool:
-    return "scipy.sparse" in sys.modules and hasattr(type(value), "tocoo")
+class SameForm(Agreement):
+    """Whether two results can be averaged: they differ in nothing but the size of their numbers.
 
+    NaN is a form of its own, so that it can be outvoted.
+    """
 
-def aligned(matrices: list[Any]) -> tuple[Any, list[Any]]:
-    """The coordinates at which any of the sparse matrices has an entry, and each one's values."""
-    numpy, shape = sys.modules["numpy"], matrices[0].shape
-    entries = [matrix.tocoo() for matrix in matrices]
-    places = [
-        numpy.ravel_multi_index(getattr(each, "coords", None) or (each.row, each.col), shape)
-        for each in entries
-    ]
-    union = numpy.unique(numpy.concatenate(places))
-    vectors = [numpy.zeros(len(union), each.dtype) for each in entries]
-    for vector, own, each in zip(vectors, places, entries, strict=True):
-        numpy.add.at(vector, numpy.searchsorted(union, own), each.data)
-    return numpy.unravel_index(union, shape), vectors
+    def _close(self, a: Any, b: Any) -> bool:
+        return bool(a != a) == bool(b != b)
+
+    def _close_arrays(self, numpy: Any, a: Any, b: Any) -> bool:
+        return bool(numpy.array_equal(a != a, b != b))
+
+    def _compare(self, a: Any, b: Any) -> bool | Pending | None:
+        if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+            return len(a) == len(b) and [(self, x, y) for x, y in zip(a, b, strict=True)]
+        return super()._compare(a, b)
+
+    def _compare_alike(self, one: Adapter, a: Any, other: Adapter, b: Any) -> bool | Pending | None:
+        if one.unordered or one.parts(a) is None:
+            return [(_EXACT, a, b)]
+        return one.equals(a, b) or self._pair_parts(one, a, other, b, one.derived)
 
 
 def _is_decimal(value: Any) -> bool:
@@ -174,72 +176,37 @@ def _checked(option: str, value: Any) -> float:
     return float(value)
 
 
-def _plainly_equal(a: Any, b: Any) -> bool:
-    try:
-        verdict = a == b
-        return verdict is True or (type(verdict).__name__ in ("bool", "bool_") and bool(verdict))
-    except Exception:  # arrays inside, or cycles
-        return False
-
-
-def _frame_parts(pandas: Any, a: Any, b: Any) -> bool | Pairs:
-    if isinstance(a, pandas.Index):
-        return bool(a.equals(b))
-    if a.shape != b.shape:
-        return False
-    if isinstance(a, pandas.Series):
-        is_plain = isinstance(a.dtype, sys.modules["numpy"].dtype)  # else floats would lose digits
-        values = (a.to_numpy(), b.to_numpy()) if is_plain else (a.tolist(), b.tolist())
-        return [(a.index, b.index), values]
-    columns = [(a.iloc[:, place], b.iloc[:, place]) for place in range(a.shape[1])]
-    return [(a.index, b.index), (a.columns, b.columns), *columns]
-
-
-def _compares_by_fields(cls: Any) -> bool:
-    code = getattr(cls.__eq__, "__code__", None)
-    is_handwritten = code is not None and not code.co_filename.startswith("<string")
-    return dataclasses.is_dataclass(cls) and not is_handwritten
-
-
-def _state_pairs(a: Any, b: Any) -> bool | Pairs:
-    """Objects whose `==` says nothing of their value agree when their states do."""
-    if isinstance(a, BaseException):
-        return [(a.args, b.args)]
-    if isinstance(a, ValuesView):
-        return [(list(a), list(b))]
-    if isinstance(a, (set, frozenset)):  # of objects that hash by identity
-        members = [[item for item in each if _by_identity(type(item))] for each in (a, b)]
-        same_rest = a.difference(members[0]) == b.difference(members[1])
-        return same_rest and _match_up(*members)
-    shape = shape_of(type(a))
-    if shape is None or shape.opaque or _has_a_say(a, b):
-        return False
-    states = [
-        (dict(zip(*shape.read_attributes(each), strict=True)), shape.content.read(each))
-        for each in (a, b)
-    ]
-    return [(states[0], states[1])]
-
-
-def _by_identity(cls: Any) -> bool:
-    return cls.__eq__ is object.__eq__
-
-
-def _has_a_say(a: Any, b: Any) -> bool:
-    """Whether the type's own `==` gives a plain verdict."""
-    if _by_identity(type(a)) or type(a) is SimpleNamespace:
+def _are_equal_plain_data(a: Any, b: Any) -> bool:
+    """A list's `==` is quick, but trusts that of its items, and a row's looks at its key alone."""
+    if type(a) is not type(b) or not plain_verdict(a, b):
         return False
     try:
-        return type(a == b).__name__ in ("bool", "bool_")
-    except Exception:
+        marshal.dumps(a)
+    except ValueError:  # it holds an instance of some class
         return False
+    return True
 
 
-def _match_up(first: list[Any], second: list[Any]) -> bool:
-    agree = Agreement()
-    for item in first:
-        place = next((n for n, other in enumerate(second) if agree(item, other)), None)
+def _match_up(first: Any, second: Any) -> bool:
+    """Whether each member of one set agrees exactly with a different member of the other."""
+    if len(first) != len(second):
+        return False
+    twins = {member: member for member in second}
+    unmatched = []
+    for member in first:
+        if member in twins and _EXACT(member, twins[member]):
+            del twins[member]
+        elif type(member) in ATOMS and member == member:
+            return False
+        else:
+            unmatched.append(member)  # it may hash by identity
+    rest = list(twins.values())
+    for member in unmatched:
+        place = next((n for n, other in enumerate(rest) if _EXACT(member, other)), None)
         if place is None:
             return False
-        del second[place]
-    return not second
+        del rest[place]
+    return True
+
+
+_EXACT = Agreement()

@@ -1,4 +1,4 @@
-"""The one warning about data that a guard cannot restore or copy."""
+"""The warnings about data that a guard cannot restore, copy or see."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from ftguard._core.shapes import ATOMS, shape_of
+from ftguard._core.objects import ATOMS, adapter_of
 from ftguard.errors import RollbackWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -27,11 +27,28 @@ def warn_lost(
     paths = _paths({id(obj) for obj in lost}, roots)
     named = [f"{paths.get(id(obj), 'an argument')} ({type(obj).__name__})" for obj in lost]
     more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
-    warn(
-        f"{guard}: {problem} {', '.join(named[:_MOST_NAMED])}{more}. Use plain data, or see "
-        "ftguard.register_type() to teach it the type and register_resource() to ignore it."
-    )
+    advice = " ".join(dict.fromkeys(map(advice_for, lost)))
+    warn(f"{guard}: {problem} {', '.join(named[:_MOST_NAMED])}{more}. {advice}")
     told.update(kinds)
+
+
+def warn_unseen(guard: str, problem: str, obj: Any, told: set[type]) -> None:
+    """Say once for each type that `guard` cannot do something to it, as in "cannot compare"."""
+    if type(obj) not in told:
+        warn(f"{guard}: {unseen_message(problem, obj)}")
+        told.add(type(obj))
+
+
+def unseen_message(problem: str, obj: Any) -> str:
+    name = adapter_of(obj).cls.__name__
+    return f"{problem} an object of type {name}, whose contents it cannot see. {advice_for(obj)}"
+
+
+def advice_for(obj: Any) -> str:
+    return adapter_of(obj).advice or (
+        "Use plain data, or see ftguard.register_type() to teach it the type and "
+        "register_resource() to ignore it."
+    )
 
 
 def warn(message: str) -> None:
@@ -44,13 +61,13 @@ def warn(message: str) -> None:
 
 def _paths(wanted: set[int], roots: Mapping[str, Any]) -> dict[int, str]:
     found: dict[int, str] = {}
-    seen: set[int] = set()
+    seen: dict[int, Any] = {}  # keeps them alive, so that no id is reused
     queue = deque(roots.items())
     while queue and len(found) < len(wanted):
         path, obj = queue.popleft()
         if type(obj) in ATOMS or id(obj) in seen:
             continue
-        seen.add(id(obj))
+        seen[id(obj)] = obj
         if id(obj) in wanted:
             found[id(obj)] = path
         short = path if len(path) < 120 else f"{path[:50]}...{path[-50:]}"
@@ -60,12 +77,10 @@ def _paths(wanted: set[int], roots: Mapping[str, Any]) -> dict[int, str]:
 
 
 def _children(obj: Any) -> Iterator[tuple[str, Any]]:
-    shape = shape_of(type(obj))
-    if shape is None:
+    adapter = adapter_of(obj)
+    if not adapter.has_state:
         return
-    if isinstance(obj, dict):
-        yield from ((f"[{key!r:.40}]", value) for key, value in list(dict.items(obj)))
-    elif isinstance(obj, (list, tuple, deque, set, frozenset)):
-        yield from ((f"[{index}]", item) for index, item in enumerate(list(obj)))
-    for name, value in zip(*shape.read_attributes(obj), strict=True):
-        yield f".{shape.slots[name].__name__ if isinstance(name, int) else name}", value
+    for name, value in zip(*adapter.read_attributes(obj), strict=True):
+        yield f".{adapter.attribute_name(name)}", value
+    for name, part in (adapter.parts(obj) or {}).items():
+        yield adapter.step(name), part

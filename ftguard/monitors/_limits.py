@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import sys
-from array import array
-from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
-from math import inf
-from numbers import Number, Real
+from math import inf, nan
+from numbers import Real
 from typing import Any
 
+from ftguard._core.lost import unseen_message, warn_unseen
+from ftguard._core.objects import ATOMS, adapter_of, is_numeric, is_numeric_array
 from ftguard.errors import Unreasonable
 
 # One number for all of a value's numbers, or one for each of its items.
@@ -50,21 +49,38 @@ def checked_limits(low: Any, high: Any, max_rate: Any) -> tuple[Limit, Limit, Li
 
 def unreasonable(guard: str, value: Any, reason: str) -> Unreasonable:
     advice = _ADVICE.get(reason, "widen the limits")
+    message = f"the result {_PROBLEMS[reason]}. See .value for it; if it is right, {advice}."
+    if reason == "type" and (unseen := list(filter(_is_unseen, _leaves(value)))):
+        message += " " + unseen_message("A limit cannot check", unseen[0])
     return Unreasonable(
-        f"the result {_PROBLEMS[reason]}. See .value for it; if it is right, {advice}.",
+        message,
         guard=guard,
         value=value,
         reason=reason,
     )
 
 
-def range_fault(value: Any, low: Any, high: Any) -> str | None:
-    """The name of the check that the value fails, if any."""
+_told: set[type] = set()
+
+
+def _warn_unseen(obj: Any) -> None:
+    warn_unseen("a limit", "cannot look for NaN in", obj, _told)
+
+
+def range_fault(
+    value: Any, low: Any, high: Any, on_unseen: Callable[[Any], object] = _warn_unseen
+) -> str | None:
+    """The name of the check that the value fails, if any.
+
+    A part that cannot be seen fails a range. With no range, it is passed to `on_unseen`.
+    """
     if type(low) is tuple or type(high) is tuple:
         size = len(low if type(low) is tuple else high)
         if (items := _items(value)) is None or len(items) != size:
             return "shape"
-        faults = map(range_fault, items, _spread(low, size), _spread(high, size))
+        faults = map(
+            range_fault, items, _spread(low, size), _spread(high, size), [on_unseen] * size
+        )
         return next(filter(None, faults), None)
     for leaf in _leaves(value):
         if _is_nan(leaf):
@@ -75,6 +91,8 @@ def range_fault(value: Any, low: Any, high: Any) -> str | None:
             return "low"
         if high is not None and _any(leaf > high):
             return "high"
+        if _is_unseen(leaf):
+            on_unseen(leaf)
     return None
 
 
@@ -96,11 +114,10 @@ def rate_fault(value: Any, previous: Any, max_rate: Any, elapsed: float) -> str 
         return "max_rate"
     if previous is None or elapsed < 0:  # a replaced clock can go back
         return None
-    before = list(_leaves(previous))
-    if list(map(_shape, leaves)) != list(map(_shape, before)):
+    if (pairs := _paired_leaves(value, previous)) is None:
         return "shape"
     allowed = float(max_rate) * elapsed * (1 + 1e-9)  # a ramp at the very limit is not too fast
-    changes = map(_change, leaves, before)
+    changes = (_change(new, old) for new, old in pairs)
     return "max_rate" if any(_any(change > allowed) for change in changes) else None
 
 
@@ -111,7 +128,7 @@ def _checked(option: str, limit: Any) -> Any:
             raise TypeError(
                 f"{option} takes a number, or a list with one for each item; got {limit!r}"
             )
-        if _is_nan(each):
+        if each is not None and _is_nan(each):
             raise ValueError(f"{option} cannot be NaN")
     if several and not limit:
         raise ValueError(f"{option} is empty; give a number, or one for each item")
@@ -122,63 +139,80 @@ def _spread(limit: Any, size: int) -> tuple[Any, ...]:
     return limit if type(limit) is tuple else (limit,) * size
 
 
-def _items(value: Any) -> list[Any] | None:
-    """What a container holds, or None for anything else."""
-    if isinstance(value, Mapping):
-        return list(value.values())
-    if isinstance(value, list | tuple | deque | array | set | frozenset):
-        return list(value)
-    if dataclasses.is_dataclass(type(value)):
-        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
-    value = _as_array(value)
-    return list(value) if _shape(value) else None
+def _items(value: Any) -> Sequence[Any] | None:
+    """What a list of limits applies to, or None for a single thing."""
+    return adapter_of(value).rows(value)
 
 
-def _as_array(value: Any) -> Any:
-    pandas = sys.modules.get("pandas")
-    is_frame = pandas and isinstance(value, pandas.Series | pandas.DataFrame)
-    return value.to_numpy() if is_frame else value
-
-
-def _is_numeric_array(value: Any) -> bool:
-    numpy = sys.modules.get("numpy")
-    is_array = numpy is not None and isinstance(value, numpy.ndarray | numpy.generic)
-    return is_array and value.dtype.kind in "biufc"
+def _inside(value: Any) -> Sequence[Any] | None:
+    if type(value) in ATOMS or is_numeric(value):
+        return None
+    return adapter_of(value).quantities(value)
 
 
 def _leaves(value: Any) -> Iterator[Any]:
-    """Numbers, whole arrays of numbers, and whatever else is no container."""
-    if type(value) in (int, float):
-        yield value
-        return
+    """Numbers, whole arrays of numbers, and whatever else has no parts. NaN stands for a gap."""
     pending = [value]
-    path: dict[int, Any] = {}  # the containers being read, since one may hold itself
+    seen: dict[int, Any] = {}  # keeps them alive, so that no id is reused
     while pending:
         item = pending.pop()
-        if item is path:
-            path.popitem()
-        elif _is_numeric_array(item := _as_array(item)) or (items := _items(item)) is None:
+        if type(item) in ATOMS:
             yield item
-        elif id(item) not in path:
-            path[id(item)] = item
-            pending += [path, *reversed(items)]
+        elif id(item) not in seen:
+            seen[id(item)] = item
+            if adapter_of(item).is_missing(item):
+                yield nan
+            elif (inside := _inside(item)) is None:
+                yield item
+            else:
+                pending += reversed(inside)
 
 
-def _shape(leaf: Any) -> tuple[int, ...]:
-    numpy = sys.modules.get("numpy")
-    return leaf.shape if numpy and isinstance(leaf, numpy.ndarray) else ()
+def _paired_leaves(value: Any, previous: Any) -> list[tuple[Any, Any]] | None:
+    """Each leaf with the one that was in its place before; None if they are not shaped alike."""
+    pairs, pending = [], [(value, previous)]
+    seen: dict[tuple[int, int], object] = {}
+    while pending:
+        new, old = pair = pending.pop()
+        if (id(new), id(old)) in seen:
+            continue
+        seen[id(new), id(old)] = pair
+        ours, theirs = _inside(new), _inside(old)
+        adapter, other = adapter_of(new), adapter_of(old)
+        if ours is None and theirs is None:
+            if getattr(new, "shape", ()) != getattr(old, "shape", ()):
+                return None
+            pairs.append(pair)
+        elif adapter.family is other.family and (columns := adapter.side_by_side(pair)):
+            pending += [(x, y) for x, y in columns.values()]
+        elif ours is not None and theirs is not None and len(ours) == len(theirs):
+            pending += zip(ours, theirs, strict=True)
+        else:
+            simple = adapter.simplest(new), other.simplest(old)
+            if simple[0] is new and simple[1] is old:
+                return None
+            pending.append(simple)
+    return pairs
+
+
+def _is_unseen(leaf: Any) -> bool:
+    return type(leaf) not in ATOMS and adapter_of(leaf).unseen and not is_numeric(leaf)
 
 
 def _is_nan(leaf: Any) -> bool:
+    if type(leaf) is float:
+        return leaf != leaf
     if isinstance(leaf, Decimal):
         return leaf.is_nan()
-    if isinstance(leaf, Number) or _is_numeric_array(leaf):
-        return _any(leaf != leaf)
-    return type(leaf).__name__ in ("NAType", "NaTType")
+    return is_numeric(leaf) and _any(leaf != leaf)
 
 
 def _is_real(leaf: Any) -> bool:
-    return isinstance(leaf, Real | Decimal) or (_is_numeric_array(leaf) and leaf.dtype.kind != "c")
+    return isinstance(leaf, Real | Decimal) or (_has_dtype(leaf) and leaf.dtype.kind != "c")
+
+
+def _has_dtype(leaf: Any) -> bool:
+    return is_numeric_array(leaf) or (is_numeric(leaf) and hasattr(leaf, "dtype"))
 
 
 def _any(verdict: Any) -> bool:
@@ -186,7 +220,7 @@ def _any(verdict: Any) -> bool:
 
 
 def _change(new: Any, old: Any) -> Any:
-    if _is_numeric_array(new) or _is_numeric_array(old):
+    if _has_dtype(new) or _has_dtype(old):
         numpy = sys.modules["numpy"]
         with numpy.errstate(all="ignore"):  # as floats, since unsigned differences wrap round
             return abs(numpy.asarray(new, float) - numpy.asarray(old, float))

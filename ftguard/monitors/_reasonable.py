@@ -10,6 +10,7 @@ from typing import Any
 from ftguard._core import clock, options
 from ftguard._core.call import Call, Function, Unguardable
 from ftguard._core.guard import Decorator, Guard, decorator
+from ftguard._core.lost import warn_unseen
 from ftguard._core.objects import ATOMS
 from ftguard._core.parameters import parameters_of
 from ftguard._core.snapshot import Snapshot
@@ -30,8 +31,32 @@ def reasonable(
 ) -> Decorator:
     """Raise `Unreasonable` for a result that holds NaN, leaves its range or fails `check`.
 
-    `max_rate` bounds the change a second since the last accepted result. Each instance of a class
-    has its own last result, and so does each value of the parameter that `per` names.
+    A limit is one number, which applies to every number in the result, or a list with one for
+    each of the result's items, in which None means no limit.
+
+    Args:
+        low: The least that a number may be.
+        high: The most that a number may be.
+        max_rate: The most that a number may change in a second, since the last accepted result.
+            Each instance of a class has its own last result.
+        check: Takes the result, and returns whether it is reasonable. If it raises, it is not.
+        per: The name of a parameter, such as a channel. Each of its values has its own last result.
+        name: The guard's name in events and errors. The default is the function's.
+
+    Returns:
+        A decorator for a plain or `async def` function.
+
+    Raises:
+        TypeError: If a limit is not a number or a list of them, or `check` does not take one
+            argument.
+        ValueError: If `low` is above `high`, `max_rate` is negative, the lists differ in length,
+            or `per` is given without `max_rate`.
+
+    Example:
+        ```python
+        @reasonable(low=-90, high=60, max_rate=0.5, per="sensor")
+        def temperature(sensor: str) -> float: ...
+        ```
     """
     options.needs_parentheses(low, "@reasonable(low=0, high=100)")
     limits = checked_limits(low, high, max_rate)
@@ -62,13 +87,14 @@ class Reasonable(Guard):
         self._low, self._high, self._max_rate = limits
         self._check = check
         self._per = per
+        self._told: set[type] = set()
         self._histories: dict[int | None, tuple[object, History]] = {}
 
     async def run(self, call: Call) -> Any:
         if self._max_rate is not None:
             history, series = self._history(call), self._series(call)
         result = await call.invoke()
-        fault, cause = range_fault(result, self._low, self._high), None
+        fault, cause = range_fault(result, self._low, self._high, self._warn_unseen), None
         if fault is None and self._max_rate is not None:
             previous, then = history.get(series, (None, 0.0))
             now = clock.now()
@@ -87,6 +113,9 @@ class Reasonable(Guard):
             # A copy, since a driver may fill the same buffer again.
             history[series] = result if type(result) in ATOMS else Snapshot(result).copy()[0], now
         return result
+
+    def _warn_unseen(self, obj: Any) -> None:
+        warn_unseen(self.name, "cannot look for NaN in", obj, self._told)
 
     def _series(self, call: Call) -> Any:
         if self._per is None:

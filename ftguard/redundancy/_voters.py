@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
 import statistics
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from ftguard._core import options
-from ftguard._core.agreement import Agreement, aligned, is_sparse
+from ftguard._core.agreement import Agreement, SameForm
+from ftguard._core.combining import combined
+from ftguard._core.lost import unseen_message, warn_unseen
+from ftguard._core.objects import is_numeric_array
 from ftguard.errors import NoConsensus
 
 Equal = Callable[[Any, Any], object]
@@ -22,24 +26,50 @@ class Verdict(NamedTuple):
 
 
 class Voter:
-    """`_decide` gets the results of the versions that gave one, out of `total` versions."""
+    """A rule by which several results become one.
+
+    Make one with `majority`, `plurality`, `unanimous`, `at_least`, `median` or `mean`.
+    """
 
     _ends_early = False
 
     def __call__(self, results: Sequence[Any]) -> Any:
+        """Hold a vote.
+
+        Args:
+            results: One result from each version.
+
+        Returns:
+            The result that wins.
+
+        Raises:
+            NoConsensus: If none wins.
+        """
         verdict = self._decide(list(results), len(results)) if len(results) else None
         if verdict is None:
+            unseen = _unseen_advice(results)
             raise NoConsensus(
-                "too few results agree. See .results for them.",
+                f"too few results agree. {unseen}{' ' * bool(unseen)}See .results for them.",
                 results={str(place): result for place, result in enumerate(results, start=1)},
                 failures={},
             )
         return verdict.value
 
+    @cached_property
+    def _told(self) -> set[type]:
+        return set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_told"}
+
+    def _warn_unseen(self, obj: Any) -> None:
+        warn_unseen("a vote", "cannot compare", obj, self._told)
+
     def _quorum(self, total: int) -> int:
         return total // 2 + 1
 
     def _decide(self, results: list[Any], total: int) -> Verdict | None:
+        """`results` are those of the versions that gave one, out of `total` versions."""
         raise NotImplementedError
 
     def _advice(self, results: list[Any], total: int) -> str:
@@ -67,7 +97,7 @@ class _Counting(Voter):
             supporters = [
                 other
                 for other, result in enumerate(results)
-                if other == place or self._agree(candidate, result)
+                if other == place or self._agree(candidate, result, self._warn_unseen)
             ]
             if not best or len(supporters) > len(best[0].supporters):
                 best, leader = [Verdict(candidate, supporters)], place
@@ -80,7 +110,13 @@ class _Counting(Voter):
         return best[0] if len(best) == 1 and len(best[0].supporters) >= needed else None
 
     def _advice(self, results: list[Any], total: int) -> str:
-        for option in ("relative", "tolerance") if self._agree._equal is None else ():
+        if len(results) < 2 or self._decide(results, total):
+            return ""
+        if self._agree._equal is not None:
+            return "If they differ only in parts that do not matter, make equal= ignore those."
+        if unseen := _unseen_advice(results):
+            return unseen
+        for option in ("relative", "tolerance"):
             enough = ""
             for limit in ("1e-3", "1e-6", "1e-9", "1e-12"):
                 margin: dict[str, Any] = {option: float(limit)}
@@ -89,7 +125,7 @@ class _Counting(Voter):
                 enough = limit
             if enough:
                 return f"They would agree if the voter had {option}={enough}."
-        if self._agree.is_exact:
+        if self._agree.is_exact and _Counting(SameForm(), self._needed)._decide(results, total):
             return "The voter may need tolerance= or equal=."
         return "If they differ only in parts that do not matter, give the voter equal=."
 
@@ -105,36 +141,28 @@ class _Averaging(Voter):
         if len(results) < self._quorum(total):
             return None
         # A result of another form, such as None among numbers, loses its vote.
-        forms = [_form(result) for result in results]
-        usual = max(forms, key=forms.count)
-        places = [place for place, form in enumerate(forms) if form == usual]
-        if len(places) < self._quorum(total):
+        same_form = SameForm()
+        for model in results:
+            alike = (same_form(model, result, self._warn_unseen) for result in results)
+            places = [place for place, is_alike in enumerate(alike) if is_alike]
+            if len(places) >= self._quorum(total):
+                break
+        else:
             return None
-        value = self._combine([results[place] for place in places])
+        value = combined([results[place] for place in places], self._combine)
         if self._statistic == "mean" and self._agree.is_exact:
             return Verdict(value, places)  # nobody is expected to hit a mean exactly
         return Verdict(value, [place for place in places if self._agree(value, results[place])])
 
     def _advice(self, results: list[Any], total: int) -> str:
-        return f"For a {self._statistic}, most must have the same shape, labels, text and NaNs."
+        usual = f"For a {self._statistic}, most must have the same shape, labels, text and NaNs."
+        return _unseen_advice(results) or usual
 
-    def _combine(self, results: list[Any]) -> Any:
-        first = results[0]
-        if is_sparse(first):
-            coordinates, vectors = aligned(results)
-            entries = self._combine_arrays(vectors), coordinates
-            combined = type(first.tocoo())(entries, shape=first.shape)
-            combined.eliminate_zeros()
-            return combined.asformat(first.format)
-        if hasattr(first, "ndim") and first.ndim:
-            return self._combine_arrays(results)
-        if parts := _parts(first):
-            columns = {key: [_parts(result)[key] for result in results] for key in parts}
-            return _rebuilt(first, {key: self._combine(each) for key, each in columns.items()})
-        if not _is_number(first):
-            return first  # they are all the same, or their forms would differ
+    def _combine(self, numbers: Sequence[Any]) -> Any:
+        if all(map(is_numeric_array, numbers)):
+            return self._combine_arrays(sys.modules["numpy"], numbers)
         # With numpy's integers, `statistics` would round the answer.
-        plain = [result.item() if hasattr(result, "item") else result for result in results]
+        plain = [each.item() if hasattr(each, "item") else each for each in numbers]
         return self._combine_numbers(plain)
 
     def _combine_numbers(self, numbers: list[Any]) -> Any:
@@ -148,77 +176,23 @@ class _Averaging(Voter):
             numbers = [Decimal(repr(each)) if type(each) is float else each for each in numbers]
         return getattr(statistics, self._statistic)(numbers)
 
-    def _combine_arrays(self, results: list[Any]) -> Any:
-        numpy, first = sys.modules["numpy"], results[0]
-        if hasattr(first, "columns"):
-            combined = first.copy()
-            for place in range(first.shape[1]):
-                combined.isetitem(place, self._combine([each.iloc[:, place] for each in results]))
-            return combined
-        stack = numpy.stack([numpy.asarray(each) for each in results])
-        if stack.dtype.kind == "O" and getattr(first, "dtype", None) == stack.dtype:  # Decimals
-            combined = stack[0].copy()
-            for place in numpy.ndindex(combined.shape):
-                if _is_number(combined[place]):
-                    combined[place] = self._combine([each[place] for each in stack])
-        elif stack.dtype.kind not in "biufc":
-            return first
-        elif stack.dtype.kind == "c":  # sorted whole, a wild imaginary part could be the middle
-            combined = self._combine_arrays(list(stack.real)).astype(stack.dtype)
-            combined.imag = self._combine_arrays(list(stack.imag))
-        elif self._statistic == "median" and len(results) % 2:
-            combined = numpy.sort(stack, axis=0)[len(results) // 2]  # exact, whatever the type
-        else:
-            combined = getattr(numpy, self._statistic)(stack, axis=0)
-        if hasattr(first, "axes"):
-            return type(first)(combined, first.index, combined.dtype, first.name)
-        return numpy.ma.array(combined, mask=first.mask) if hasattr(first, "mask") else combined
+    def _combine_arrays(self, numpy: Any, arrays: Sequence[Any]) -> Any:
+        stack = numpy.stack([numpy.asarray(each) for each in arrays])
+        if stack.dtype.kind == "c":  # sorted whole, a wild imaginary part could be the middle
+            whole = numpy.array(self._combine_arrays(numpy, list(stack.real)), stack.dtype)
+            whole.imag = self._combine_arrays(numpy, list(stack.imag))
+            return whole[()]
+        if self._statistic == "median" and len(arrays) % 2:
+            return numpy.sort(stack, axis=0)[len(arrays) // 2]  # exact, whatever the type
+        return getattr(numpy, self._statistic)(stack, axis=0)
 
 
-def _is_number(value: Any) -> bool:
-    return hasattr(type(value), "__float__") or isinstance(value, complex)
-
-
-def _parts(value: Any) -> dict[Any, Any]:
-    if isinstance(value, Mapping):
-        return dict(value)
-    if isinstance(value, (list, tuple)):
-        return dict(enumerate(value))
-    if dataclasses.is_dataclass(type(value)):
-        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
-    return {}
-
-
-def _rebuilt(model: Any, parts: dict[Any, Any]) -> Any:
-    if isinstance(model, Mapping):
-        return parts
-    if isinstance(model, (list, tuple)):
-        return getattr(model, "_make", type(model))(parts.values())
-    return dataclasses.replace(model, **parts)
-
-
-def _form(value: Any) -> Any:
-    """What results must share to be averaged. NaN is a form of its own, so it can be outvoted."""
-    if is_sparse(value):
-        coordinates, (entries,) = aligned([value])
-        return "sparse", value.shape, [axis[entries != entries].tolist() for axis in coordinates]
-    if hasattr(value, "columns"):
-        return list(value.columns), [_form(value.iloc[:, n]) for n in range(value.shape[1])]
-    if hasattr(value, "ndim") and value.ndim:
-        numpy = sys.modules["numpy"]
-        data = numpy.asarray(value)
-        labels = list(value.index) if hasattr(value, "axes") else None
-        if data.dtype.kind == "O" and getattr(value, "dtype", None) == data.dtype:
-            return labels, data.shape, [_form(n) if _is_number(n) else repr(n) for n in data.flat]
-        if data.dtype.kind not in "biufc":
-            return labels, repr(data.tolist())
-        hidden = isinstance(value, numpy.ma.MaskedArray) and numpy.ma.getmaskarray(value).tobytes()
-        return labels, data.shape, (data != data).tobytes(), hidden
-    if parts := _parts(value):
-        return {key: _form(part) for key, part in parts.items()}
-    if _is_number(value):
-        return "nan" if value != value else "number"
-    return type(value), value
+def _unseen_advice(results: Sequence[Any]) -> str:
+    """What to do about a part that kept the results from agreeing, since it cannot be seen."""
+    unseen: list[Any] = []
+    for first, second in pairwise(results):
+        SameForm()(first, second, unseen.append)
+    return unseen_message("The voter cannot compare", unseen[0]) if unseen else ""
 
 
 class Custom(Voter):
@@ -235,21 +209,73 @@ class Custom(Voter):
 def majority(
     tolerance: float | None = None, equal: Equal | None = None, *, relative: float | None = None
 ) -> Voter:
-    """More than half of all the versions must agree."""
+    """Choose the result on which more than half of all the versions agree.
+
+    Results are compared part by part, and NaN agrees with NaN. A version that fails still counts
+    in the total.
+
+    Args:
+        tolerance: Numbers agree if they differ by no more than this. The default is exact.
+        equal: Takes two results and says whether they agree, in place of the usual comparison.
+        relative: Numbers agree if they differ by no more than this share of the larger.
+
+    Returns:
+        A voter, to pass as `voter=` or to call with a list of results.
+
+    Raises:
+        TypeError: If an option is of the wrong type.
+        ValueError: If a tolerance is negative or not finite, or is given with `equal`.
+
+    Example:
+        ```python
+        majority(tolerance=0.01)([1.0, 1.001, 7.0])  # 1.0
+        ```
+    """
     return _Counting(Agreement(tolerance, relative, equal), "half")
 
 
 def plurality(
     tolerance: float | None = None, equal: Equal | None = None, *, relative: float | None = None
 ) -> Voter:
-    """The result with the most votes wins, however few; a tie has no winner."""
+    """Choose the result with the most votes, however few. A tie has no winner.
+
+    Args:
+        tolerance: Numbers agree if they differ by no more than this. The default is exact.
+        equal: Takes two results and says whether they agree, in place of the usual comparison.
+        relative: Numbers agree if they differ by no more than this share of the larger.
+
+    Returns:
+        A voter, to pass as `voter=` or to call with a list of results.
+
+    Raises:
+        TypeError: If an option is of the wrong type.
+        ValueError: If a tolerance is negative or not finite, or is given with `equal`.
+
+    Example:
+        ```python
+        plurality()(["a", "a", "b", "c", "d"])  # "a"
+        ```
+    """
     return _Counting(Agreement(tolerance, relative, equal), "most")
 
 
 def unanimous(
     tolerance: float | None = None, equal: Equal | None = None, *, relative: float | None = None
 ) -> Voter:
-    """Every version must agree."""
+    """Choose a result only if every version gives one, and all agree.
+
+    Args:
+        tolerance: Numbers agree if they differ by no more than this. The default is exact.
+        equal: Takes two results and says whether they agree, in place of the usual comparison.
+        relative: Numbers agree if they differ by no more than this share of the larger.
+
+    Returns:
+        A voter, to pass as `voter=` or to call with a list of results.
+
+    Raises:
+        TypeError: If an option is of the wrong type.
+        ValueError: If a tolerance is negative or not finite, or is given with `equal`.
+    """
     return _Counting(Agreement(tolerance, relative, equal), "all")
 
 
@@ -260,17 +286,76 @@ def at_least(
     *,
     relative: float | None = None,
 ) -> Voter:
-    """At least `k` versions must agree."""
+    """Choose the result with the most votes, if it has `k` or more. A tie has no winner.
+
+    Args:
+        k: How many versions must agree: 1 or more.
+        tolerance: Numbers agree if they differ by no more than this. The default is exact.
+        equal: Takes two results and says whether they agree, in place of the usual comparison.
+        relative: Numbers agree if they differ by no more than this share of the larger.
+
+    Returns:
+        A voter, to pass as `voter=` or to call with a list of results.
+
+    Raises:
+        TypeError: If an option is of the wrong type.
+        ValueError: If `k` is below 1, or a tolerance is negative, not finite, or given with
+            `equal`.
+
+    Example:
+        ```python
+        at_least(2)([5, 6, 5, 7, 8])  # 5
+        ```
+    """
     return _Counting(Agreement(tolerance, relative, equal), options.count("k", k))
 
 
 def median(tolerance: float | None = None, *, relative: float | None = None) -> Voter:
-    """The median. A result further from it than the tolerance is a dissent."""
+    """Take the median of the results, number by number.
+
+    More than half of the versions must give results of one form: the same shape, labels and text,
+    with NaN in the same places. The others lose their vote.
+
+    Args:
+        tolerance: A result that is further than this from the median is reported as a dissent.
+        relative: The same, as a share of the larger number.
+
+    Returns:
+        A voter, to pass as `voter=` or to call with a list of results.
+
+    Raises:
+        TypeError: If an option is of the wrong type.
+        ValueError: If a tolerance is negative or not finite.
+
+    Example:
+        ```python
+        median()([[1, 20], [2, 30], [99, 10]])  # [2, 20]
+        ```
+    """
     return _Averaging(Agreement(tolerance, relative), "median")
 
 
 def mean(tolerance: float | None = None, *, relative: float | None = None) -> Voter:
-    """The mean. It masks noise, not a wild result; given a tolerance, it reports those."""
+    """Take the mean of the results, number by number. It masks noise, but not a wild result.
+
+    Results must be of one form, as for `median`. With no tolerance, no number is a dissent.
+
+    Args:
+        tolerance: A result that is further than this from the mean is reported as a dissent.
+        relative: The same, as a share of the larger number.
+
+    Returns:
+        A voter, to pass as `voter=` or to call with a list of results.
+
+    Raises:
+        TypeError: If an option is of the wrong type.
+        ValueError: If a tolerance is negative or not finite.
+
+    Example:
+        ```python
+        mean()([1.0, 2.0, 6.0])  # 3.0
+        ```
+    """
     return _Averaging(Agreement(tolerance, relative), "mean")
 
 

@@ -31,6 +31,7 @@ class Adapter:
     whole = False  # `read` and `write` cover the attributes too
     keyable = False  # `key` is complete, and the same in every process
     unordered = False  # the names of its parts mean nothing, as in a set
+    is_model = False  # it is trained or run, and is seldom the input to a computation
     varies = False  # `for_object` must be asked
     advice = ""  # what a warning tells the user to do, in place of `register_type`
     ignored: frozenset[Any] = frozenset()  # parts that count in no comparison or key
@@ -168,8 +169,9 @@ class Adapter:
 
     def side_by_side(self, objs: Sequence[Any]) -> dict[Any, Sequence[Any]] | None:
         """Each part of several objects of this family; None unless they have the same parts."""
-        first, *others = every = [self.parts(obj) or {} for obj in objs]
-        if any(parts.keys() != first.keys() for parts in others):
+        every: list[Any] = [self.parts(obj) for obj in objs]
+        first = every[0]
+        if any(parts is None or parts.keys() != first.keys() for parts in every):
             return None
         return {name: [parts[name] for parts in every] for name in first}
 

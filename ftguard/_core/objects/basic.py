@@ -144,3 +144,16 @@ class RandomGenerator(Adapter):
 
     def equals(self, obj: Any, other: Any) -> bool | None:
         return None
+
+
+def view_at(address: int, size: int, owner: Any, dtype: Any = None) -> Any:
+    """Writable bytes over memory that `owner` holds. Given a dtype and numpy, an array instead."""
+    import ctypes
+
+    view = memoryview(bytearray())
+    if size:
+        memory: Any = (ctypes.c_ubyte * size).from_address(address)
+        memory.owner = owner
+        view = memoryview(memory).cast("B")
+    numpy = loaded_numpy()
+    return view if dtype is None or numpy is None else numpy.frombuffer(view, dtype)

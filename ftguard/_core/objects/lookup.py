@@ -9,6 +9,7 @@ import struct
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
+from numbers import Number
 from types import ModuleType
 from typing import Any
 
@@ -59,6 +60,14 @@ def is_numeric_array(value: Any) -> bool:
     if numpy is None or not issubclass(type(value), numpy.ndarray):
         return False
     return value.dtype.kind in "biufc" and adapter_of(value).family is numpy.ndarray
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether it is a number, or an array of them."""
+    if isinstance(value, Number) or is_numeric_array(value):
+        return True
+    numpy = loaded_numpy()
+    return numpy is not None and type(value) is numpy.bool_
 
 
 def prepare(arguments: Iterable[Any]) -> None:

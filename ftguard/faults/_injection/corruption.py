@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import math
 import random
-import sys
 from array import array
-from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from decimal import Decimal
 from enum import Enum
 from numbers import Number
 from typing import Any
 
-from ftguard._core.shapes import shape_of
+from ftguard._core.agreement import Agreement
+from ftguard._core.lost import unseen_message
+from ftguard._core.objects import adapter_of, is_numeric_array
 from ftguard.faults._campaign import bits
 
 Path = tuple[Any, ...]
 
+_MOST_TRIES = 100
 
-@dataclasses.dataclass(frozen=True)
-class _Attribute:
-    name: str | int  # a slot has a number
+
+class _NoEffect(ValueError):
+    """The object cannot hold the corrupted part, as a bfloat16 cannot a float32's lowest bits."""
 
 
 def corrupted(value: Any, how: str, bit: int | None, dice: random.Random) -> Any:
@@ -35,66 +36,57 @@ def corrupted(value: Any, how: str, bit: int | None, dice: random.Random) -> Any
     def spoil(part: Any) -> Any:
         return _with_nan(part, dice) if how == "nan" else _flipped(part, bit, dice)
 
-    paths = list(_paths(value, fits, (), set()))
+    unseen: list[Any] = []
+    paths = list(_paths(value, fits, (), {}, unseen))
     if not paths:
         wanted = "number" if how == "nan" else "bit" if bit is None else f"bit {bit}"
-        raise ValueError(f"this {type(value).__qualname__} holds no {wanted} to corrupt")
+        message = f"this {type(value).__qualname__} holds no {wanted} to corrupt"
+        if unseen:
+            message += ": " + unseen_message("it cannot corrupt", unseen[0])
+        raise ValueError(message)
+    for _ in range(_MOST_TRIES - 1):
+        with suppress(_NoEffect):
+            return _replaced(value, dice.choice(paths), spoil)
     return _replaced(value, dice.choice(paths), spoil)
 
 
-def _paths(value: Any, fits: Callable[[Any], bool], path: Path, seen: set[int]) -> Iterator[Path]:
+def _paths(
+    value: Any, fits: Callable[[Any], bool], path: Path, seen: dict[int, Any], unseen: list[Any]
+) -> Iterator[Path]:
     if isinstance(value, Enum):
         return
     if fits(value):
         yield path
     elif id(value) not in seen:
-        seen.add(id(value))
-        for key, part in _parts(value):
-            yield from _paths(part, fits, (*path, key), seen)
-
-
-def _parts(value: Any) -> list[tuple[Any, Any]]:
-    if isinstance(value, dict):
-        return list(value.items())
-    if isinstance(value, list | tuple | deque):
-        return list(enumerate(value))
-    if _is_table(value):
-        columns = [value] if value.ndim == 1 else [column for _, column in value.items()]
-        return list(enumerate(column.to_numpy() for column in columns))
-    shape = shape_of(type(value))
-    if shape is None or shape.opaque:
-        return []
-    names, values = shape.read_attributes(value)
-    return list(zip(map(_Attribute, names), values, strict=True))
-
-
-def _is_table(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+        seen[id(value)] = value
+        adapter = adapter_of(value)
+        if adapter.unseen:
+            unseen.append(value)
+        for name, part in (adapter.parts(value) or {}).items():
+            yield from _paths(part, fits, (*path, name), seen, unseen)
 
 
 def _replaced(value: Any, path: Path, spoil: Callable[[Any], Any]) -> Any:
     if not path:
         return spoil(value)
-    key, parts = path[0], dict(_parts(value))
-    parts[key] = _replaced(parts[key], path[1:], spoil)
-    if isinstance(value, tuple):
-        make = getattr(type(value), "_make", type(value))
-        return make(list(parts.values()))
-    if isinstance(key, _Attribute):
-        shape = shape_of(type(value))
-        assert shape is not None
-        twin = copy.copy(value)
-        if twin is value:
-            raise ValueError(f"a {type(value).__qualname__} cannot be copied")
-        shape.write_attributes(twin, [each.name for each in parts], list(parts.values()))
-    elif _is_table(value) and value.ndim == 2:
-        twin = value.copy()
-        twin.isetitem(key, parts[key])
-    else:
-        twin = copy.copy(value)
-        twin[slice(None) if _is_table(value) else key] = parts[key]
+    adapter, name = adapter_of(value), path[0]
+    parts = adapter.parts(value) or {}
+    old = parts[name]
+    parts[name] = new = _replaced(old, path[1:], spoil)
+    try:
+        twin = adapter.rebuild(value, parts)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise _NoEffect(f"a corrupted {type(value).__qualname__} cannot be built") from error
+    kept = (adapter_of(twin).parts(twin) or {}).get(name)
+    if twin is value or (kept is not new and _is_same(kept, old)):
+        raise _NoEffect(f"this corruption changes nothing in a {type(value).__qualname__}")
     return twin
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    if is_numeric_array(one) and is_numeric_array(other):
+        return bool(one.tobytes() == other.tobytes())  # the sign of a zero counts
+    return Agreement()(one, other)
 
 
 def _width(part: Any) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 import random
@@ -13,6 +12,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from ftguard._core import clock, options
+from ftguard._core.objects import adapter_of, is_numeric_array
 from ftguard._core.parameters import Parameters
 from ftguard.redundancy._reexpress import Reexpression
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ftguard.faults._mutation.kill_map import KillMap
 
 Tolerance = float | Mapping[str, float]
-_DEEPEST = 16  # data may contain itself
+_DEEPEST = 32
 
 
 def perturb(
@@ -31,7 +31,28 @@ def perturb(
 ) -> Reexpression:
     """For `@retry(reexpress=...)`: each float moves at random, but stays near its first value.
 
-    One number is the limit for every argument; a dict has the limit for each that may move.
+    Floats inside containers, records, arrays, tensors and frames move too, and the retry gets a
+    changed copy of such an argument. Models and objects of ordinary classes move only if their
+    parameter is named, or if no other argument holds a float.
+
+    Args:
+        tolerance: The furthest that a number may move. One number applies to every argument. A
+            dict has the limit for each parameter that may move, and moves whole numbers too.
+        relative: The same, as a share of each number's size.
+        seed: Makes the moves repeatable.
+
+    Returns:
+        A strategy to pass as `reexpress=`.
+
+    Raises:
+        TypeError: Unless exactly one of `tolerance` and `relative` is given, made of numbers.
+        ValueError: If a limit is not finite and above zero.
+
+    Example:
+        ```python
+        @retry(reexpress=perturb({"x": 1e-9}))
+        def slope(x: float) -> float: ...
+        ```
     """
     if (tolerance is None) == (relative is None):
         raise TypeError("give one limit: perturb(1e-9), or perturb(relative=1e-12)")
@@ -45,6 +66,19 @@ def along_gradient(
     """For `@retry(reexpress=...)`: a step of `tolerance` to where fewer mutants die.
 
     The next retry steps the other way. Later ones, and any where the map is flat, go at random.
+
+    Args:
+        kill_map: The map from `mutants(fn).kill_map(...)` or `KillMap.load(path)`.
+        tolerance: The length of the step: one number, or a dict with one for each axis of the map.
+        uphill: Step first to where more mutants die.
+        seed: Makes the random steps repeatable.
+
+    Returns:
+        A strategy to pass as `reexpress=`.
+
+    Raises:
+        TypeError: If `kill_map` is not a map, or `tolerance` is not made of numbers.
+        ValueError: If a limit is not finite and above zero, or the dict does not match the axes.
     """
     from ftguard.faults._mutation.kill_map import KillMap
 
@@ -110,11 +144,15 @@ class _Perturbation(Reexpression):
         if not isinstance(limits, dict):
             limits = {name: limits for name in old if name not in ("self", "cls")}
         changes = {}
-        for name, limit in limits.items():
-            noise = _Noise(limit, self.option == "relative", is_named, generator)
-            new = noise.added_to(old[name], _DEEPEST)
-            if noise.numbers:  # any other argument stays the caller's own object
-                changes[name] = new
+        # A model or an object of an ordinary class is seldom the input, so it is the last resort.
+        for enters_all in (True,) if is_named else (False, True):
+            for name, limit in limits.items():
+                noise = _Noise(limit, self.option == "relative", is_named, enters_all, generator)
+                new = noise.added_to(old[name], _DEEPEST)
+                if noise.numbers:  # any other argument stays the caller's own object
+                    changes[name] = new
+            if changes:
+                break
         if not changes:
             warnings.warn(
                 "perturb found no float to move, so the retry has the same input. To move whole "
@@ -130,32 +168,29 @@ class _Noise:
     limit: float
     is_relative: bool
     moves_ints: bool
+    enters_all: bool
     generator: random.Random
     numbers: int = 0
+    # What each object became, so that one that is held twice, or holds itself, moves once.
+    moved: dict[int, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
 
     def added_to(self, value: Any, depth: int) -> Any:
         kind, numpy = type(value), sys.modules.get("numpy")
-        if numpy and isinstance(value, (numpy.ndarray, numpy.floating)):
+        if numpy and (is_numeric_array(value) or isinstance(value, numpy.floating)):
             return self._array(numpy, value) if value.dtype.kind == "f" else value
         if kind is float or (kind is int and self.moves_ints):
             return self._number(value)
-        if not depth:
+        adapter = adapter_of(value)
+        is_input = adapter.keyable and not adapter.is_model
+        if not depth or not (is_input or self.enters_all):
             return value
-        if kind in (list, tuple) or (isinstance(value, tuple) and hasattr(kind, "_make")):
-            return getattr(kind, "_make", kind)(self.added_to(item, depth - 1) for item in value)
-        if isinstance(value, dict):
-            new = copy.copy(value)
-            for key, item in value.items():
-                new[key] = self.added_to(item, depth - 1)
-            return new
-        if dataclasses.is_dataclass(kind):
-            new = copy.copy(value)
-            for each in dataclasses.fields(kind):
-                if hasattr(value, each.name):
-                    item = self.added_to(getattr(value, each.name), depth - 1)
-                    object.__setattr__(new, each.name, item)
-            return new
-        return value
+        if id(value) not in self.moved:
+            self.moved[id(value)] = value, value
+            before, parts = self.numbers, adapter.parts(value) or {}
+            new = {name: self.added_to(part, depth - 1) for name, part in parts.items()}
+            if self.numbers > before or any(new[name] is not parts[name] for name in new):
+                self.moved[id(value)] = value, adapter.rebuild(value, new)
+        return self.moved[id(value)][1]
 
     def _number(self, value: float) -> float:
         self.numbers += 1

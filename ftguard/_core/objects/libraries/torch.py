@@ -6,7 +6,6 @@ A scheduler is a plain object that holds an optimizer, and needs no adapter of i
 from __future__ import annotations
 
 import copy
-import ctypes
 import pickle
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +13,14 @@ from typing import Any
 import torch
 
 from ftguard._core.objects.adapter import Adapter, Items, Parts, dict_of, loaded_numpy
-from ftguard._core.objects.basic import Constant, Kept, PartlyOwned, RandomGenerator, Untouched
+from ftguard._core.objects.basic import (
+    Constant,
+    Kept,
+    PartlyOwned,
+    RandomGenerator,
+    Untouched,
+    view_at,
+)
 
 # The types that numpy also has.
 _SHARED_TYPES = {
@@ -49,18 +55,10 @@ def _is_dense(tensor: Any) -> bool:
     return tensor.layout is torch.strided and not is_special
 
 
-def _view(owner: Any, size: int) -> memoryview:
+def _bytes_of(bare: Any) -> Any:
     """`Tensor.numpy()` would forbid the user's tensor ever to be resized, and needs numpy."""
-    if not size:
-        return memoryview(b"")
-    memory: Any = (ctypes.c_ubyte * size).from_address(owner.data_ptr())
-    memory.owner = owner
-    return memoryview(memory).cast("B")
-
-
-def _bytes_of(bare: Any) -> memoryview:
     packed = bare.cpu().resolve_conj().resolve_neg().contiguous()
-    return _view(packed, packed.numel() * packed.element_size())
+    return view_at(packed.data_ptr(), packed.numel() * packed.element_size(), packed)
 
 
 def _from_bytes(data: Any, dtype: Any, shape: Sequence[int]) -> Any:
@@ -147,13 +145,12 @@ class Tensor(Adapter):
         return make, arguments, obj.grad, None, None, torch.Tensor.grad.__set__
 
     def memory(self, obj: Any) -> Parts | None:
-        bare, numpy = _bare(obj), loaded_numpy()
+        bare = _bare(obj)
         if not _is_dense(bare) or not bare.is_cpu:
             return {"data": None}
         storage = bare.untyped_storage()
-        data: Any = _view(storage, storage.nbytes())
-        if numpy is not None:
-            data = numpy.frombuffer(data, _SHARED_TYPES.get(bare.dtype, f"u{bare.element_size()}"))
+        dtype = _SHARED_TYPES.get(bare.dtype, f"u{bare.element_size()}")
+        data = view_at(storage.data_ptr(), storage.nbytes(), storage, dtype)
         gradient = _gradient(obj)
         return {"data": data} if gradient is None else {"data": data, "grad": gradient}
 
@@ -187,6 +184,9 @@ class Tensor(Adapter):
             twin = torch.sparse_coo_tensor(places, twin, obj.shape, check_invariants=False)
             twin = twin.to_sparse(layout=obj.layout)
         if not isinstance(obj, torch.nn.Parameter):
+            if obj.requires_grad and _is_dense(obj):
+                numbers, twin = twin, obj.clone()  # gradients still flow back through it
+                twin.data.copy_(numbers)
             return twin
         twin = torch.nn.Parameter(twin, obj.requires_grad)
         twin.grad = parts["grad"].clone() if "grad" in parts else None
@@ -264,6 +264,7 @@ class Module(Adapter):
     """Its parts are its tensors and its children. Its other attributes are labels."""
 
     keyable = True
+    is_model = True
 
     def _attributes(self, obj: Any) -> Parts:
         # A recurrent layer lists its parameters a second time, and by weak references.
@@ -298,6 +299,7 @@ class Optimizer(PartlyOwned):
     """Its parts are the parameters and what it holds for each. Its settings are labels."""
 
     keyable = True
+    is_model = True
     # A scheduler wraps `step` in a function that is tied to this very optimizer.
     machinery = frozenset({"step"})
 
