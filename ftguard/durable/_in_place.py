@@ -8,24 +8,30 @@ from __future__ import annotations
 
 import sys
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ftguard._core.call import Unguardable
-from ftguard._core.shapes import ATOMS, shape_of
+from ftguard._core.lost import warn_unseen
+from ftguard._core.objects import ATOMS, adapter_of
+from ftguard._core.objects.registry import Registered, SavedState, saved_by_state
+from ftguard._core.reporter import Reporter
 from ftguard._core.shield import shielded
 
 Step = tuple[str, Any]  # ("[", key or index), or (".", attribute's name or slot's number)
 Anchors = dict[Step, tuple[Any, "Anchors"]]
 Unmoved = dict[Step, "Unmoved"]
 
+_told: WeakKeyDictionary[Reporter, set[type]] = WeakKeyDictionary()
+
 
 def can_refill(obj: object) -> bool:
     if isinstance(obj, tuple):
         return all(map(can_refill, obj)) and bool(obj)
-    shape = shape_of(type(obj))
-    is_constant = isinstance(obj, frozenset | int | float | str | bytes)
-    return shape is not None and not shape.opaque and not is_constant
+    return adapter_of(obj).can_refill(obj)
 
 
 def refuse_unrestorable(obj: Any, *, is_attribute: bool = False) -> None:
@@ -47,10 +53,10 @@ def refuse_unrestorable(obj: Any, *, is_attribute: bool = False) -> None:
 
 def children(obj: Any, *, atoms: bool = False) -> dict[Step, Any]:
     """What an object holds directly, in places that another process could find again."""
-    shape = shape_of(type(obj))
-    if shape is None or shape.content.whole:
+    adapter = adapter_of(obj)
+    if not adapter.has_state or adapter.whole:
         return {}
-    names, values = shape.read_attributes(obj)
+    names, values = adapter.read_attributes(obj)
     places: list[tuple[str, Any, Any]] = [(".", names, values)]
     if isinstance(obj, dict):
         places.append(("[", dict.keys(obj), dict.values(obj)))
@@ -69,15 +75,21 @@ def _hashes_by_value(key: object) -> bool:
     return type(key).__hash__ is not object.__hash__ or key is None
 
 
-def anchors_of(obj: object, seen: set[int] | None = None) -> Anchors:
-    """The changeable objects inside `obj` now, by where they are."""
+def anchors_of(obj: object, seen: set[int] | None = None, guard: Reporter | None = None) -> Anchors:
+    """The changeable objects inside `obj` now, by where they are.
+
+    Given a `guard`, it warns of those that a resumed job would get a copy of in their place.
+    """
     seen = {id(obj)} if seen is None else seen
     found: Anchors = {}
     for step, child in children(obj).items():
         refuse_unrestorable(child, is_attribute=step[0] == ".")
+        if guard is not None and (adapter := adapter_of(child)).opaque and adapter.unseen:
+            told = _told.setdefault(guard, set())
+            warn_unseen(guard.name, "a checkpoint cannot restore in place", child, told)
         if id(child) not in seen and (isinstance(child, tuple) or can_refill(child)):
             seen.add(id(child))
-            inside = anchors_of(child, seen)
+            inside = anchors_of(child, seen, guard)
             if inside or not isinstance(child, tuple):
                 found[step] = child, inside
     return found
@@ -92,8 +104,32 @@ def unmoved(obj: object, anchors: Anchors) -> Unmoved:
     }
 
 
+@contextmanager
+def saving(state: object, anchors: Anchors) -> Iterator[tuple[object, Unmoved]]:
+    """What a checkpoint holds, to be pickled inside this block.
+
+    An object of a registered type that has a home to return to is saved as what its `save` gives,
+    so it need not be one that pickles.
+    """
+    places = unmoved(state, anchors)
+    token = saved_by_state.set(frozenset(_registered_ids(state, anchors, places)))
+    try:
+        yield state, places
+    finally:
+        saved_by_state.reset(token)
+
+
+def _registered_ids(obj: object, anchors: Anchors, places: Unmoved) -> Iterator[int]:
+    if isinstance(adapter_of(obj), Registered):
+        yield id(obj)
+    for step, inside in places.items():
+        yield from _registered_ids(*anchors[step], inside)
+
+
 def same_class(one: object, other: object) -> bool:
     # By name: a local class is saved whole, and comes back as a copy.
+    if type(other) is SavedState:
+        return type(one).__name__ == other.class_name and isinstance(adapter_of(one), Registered)
     return type(one).__name__ == type(other).__name__
 
 
@@ -127,6 +163,16 @@ def _pair(
                 _pair(ours[step], theirs[step], inside, homes, used)
 
 
+def _required(home: Any) -> Any:
+    if type(home) is SavedState:
+        raise Unguardable(
+            f"the checkpoint holds the state of a {home.class_name}, and there is none to restore "
+            "it into. Call register_type() for it, and put one in the same place in the state "
+            "before the loop begins"
+        )
+    return home
+
+
 class _Relinker:
     """Copies each saved object into its home, and points every reference at that home."""
 
@@ -137,14 +183,17 @@ class _Relinker:
 
     def run(self, root: Any, *, deep: bool) -> None:
         self._final(root)
-        contents = []
+        attributes, contents = [], []
         for saved in self._queue:
             home = self._met[id(saved)][1]
-            source, target = shape_of(type(saved)), shape_of(type(home))
-            if source is None or target is None:
+            source, target = adapter_of(saved), adapter_of(home)
+            if type(saved) is SavedState:
+                contents.append((target, _required(home), self._finals(saved.items)))
+                continue
+            if not (source.has_state and target.has_state):
                 continue
             names, values = source.read_attributes(saved)
-            items = source.content.read(saved)
+            items = source.read(saved)
             new_values, new_items = map(self._finals if deep else tuple, (values, items))
             if home is not saved and any(
                 "__getstate__" in vars(c) for c in target.cls.__mro__[:-1]
@@ -154,11 +203,13 @@ class _Relinker:
                 merged.update(zip(names, new_values, strict=True))
                 names, new_values = tuple(merged), tuple(merged.values())
             if home is not saved or new_values is not values:
-                target.write_attributes(home, names, new_values)
+                attributes.append((target, home, names, new_values))
             if home is not saved or new_items is not items:
                 contents.append((target, home, new_items))
+        for target, home, names, values in attributes:
+            target.write_attributes(home, names, values)
         for target, home, items in reversed(contents):  # last, since keys may hash by attributes
-            target.content.write(home, items)
+            target.write(home, items)
 
     def _finals(self, values: tuple[Any, ...]) -> tuple[Any, ...]:
         """The same tuple, if nothing in it has a home elsewhere."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from copy import deepcopy
 from functools import partial
 from typing import Any, TypeVar
@@ -15,6 +16,9 @@ _T = TypeVar("_T")
 _CONTAINERS = (list, tuple, dict)
 _PLAIN = (*ATOMS, *_CONTAINERS, set, frozenset, bytearray, object)
 _DEEPEST = 4  # how far into what `save` returns a copy of the object is looked for
+
+# The ids of the objects that are now to be pickled as a `SavedState`.
+saved_by_state: ContextVar[frozenset[int]] = ContextVar("saved_by_state", default=frozenset())
 
 
 def register_type(
@@ -80,6 +84,15 @@ def _register(cls: type, make: Callable[[type], Adapter]) -> None:
     lookup.forget()
 
 
+class SavedState:
+    """Stands in a checkpoint for a registered object, into which it will be restored."""
+
+    items: tuple[Any, ...]
+
+    def __init__(self, class_name: str) -> None:
+        self.class_name = class_name
+
+
 class Registered(Adapter):
     """Its state and its one part are what the user's `save` returns."""
 
@@ -125,6 +138,11 @@ class Registered(Adapter):
 
     def blank(self, original: Any, items: Items = ()) -> Any:
         return self._copy(original)
+
+    def reduce(self, obj: Any) -> Any:
+        if id(obj) not in saved_by_state.get():
+            return NotImplemented
+        return SavedState, (self.cls.__name__,), {"items": self.read(obj)}
 
     def parts(self, obj: Any) -> Parts | None:
         return {"saved": self.read(obj)[0]}

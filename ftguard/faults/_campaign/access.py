@@ -1,7 +1,12 @@
-"""How to read and write what each type of object holds."""
+"""The places in which a campaign can change one value, and put it back.
+
+Data is known through its adapter. Frames, closures and iterators, which hold a running program's
+data but are no data themselves, are known here.
+"""
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import enum
 import functools
@@ -10,11 +15,14 @@ import io
 import sys
 import types
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from ftguard._core.objects import Untouched, lookup
+from ftguard._core.lost import advice_for
+from ftguard._core.objects import ATOMS, Adapter, Untouched, adapter_of, adapter_of_type, lookup
+from ftguard._core.objects.adapter import slots_of
+from ftguard._core.objects.registry import Registered
 from ftguard._core.objects.resources import declares_untouched, label
 from ftguard.faults._campaign import bits
 from ftguard.faults._campaign.model import shown
@@ -135,7 +143,8 @@ class _Keys(Access):
 
     def replace(self, holder: Holder, key: Any, old: Any, new: Any) -> Undo:
         before = contents(holder.obj)
-        refill(holder.obj, [(new if k is old else k, value) for k, value in before])
+        keys, values = before[: len(holder.obj)], before[len(holder.obj) :]
+        refill(holder.obj, [*(new if k is old else k for k in keys), *values])
         return functools.partial(refill, holder.obj, before)
 
     def label(self, obj: Any, key: Any) -> str:
@@ -202,7 +211,7 @@ class _ProxyAttributes(_Attributes):
 class _Slots(Access):
     def items(self, obj: Any, seen: Seen) -> Items:
         found = []
-        for slot in _slots_of(type(obj)):  # type: ignore[arg-type]
+        for slot in _slots_of(type(obj)):
             try:  # noqa: SIM105
                 found.append((slot, slot.__get__(obj)))
             except AttributeError:
@@ -263,6 +272,77 @@ class _Referents(_Parts):
 
     def label(self, obj: Any, key: Any) -> str:
         return f".<{key}>"
+
+
+class _Memory(_Parts):
+    """The arrays in which a tensor, a frame or the like keeps its numbers."""
+
+    def items(self, obj: Any, seen: Seen) -> Items:
+        found = []
+        for name, part in (adapter_of(obj).memory(obj) or {}).items():
+            place = getattr(part, "__array_interface__", None)
+            mark = place and (place["data"][0], place["shape"], place["strides"])
+            if mark not in seen:  # two tensors may show one storage
+                found.append((name, part))
+            if mark:
+                seen.add(mark)
+        seen.add(_Alive(found))
+        return found
+
+
+class _Saved(Access):
+    """What `save` gives for a registered type that is written in C. `restore` makes the change."""
+
+    def items(self, obj: Any, seen: Seen) -> Items:
+        found = list(_saved_scalars(obj, (), {}))
+        seen.add(_Alive(found))
+        return found
+
+    def put(self, obj: Any, key: Any, value: Any) -> None:
+        adapter = adapter_of(obj)
+        try:
+            adapter.write(obj, [_with_scalar(adapter.read(obj)[0], key[1:], value)])
+        except Exception as error:
+            raise ValueError(f"a {type(obj).__name__} cannot hold this value") from error
+
+    def label(self, obj: Any, key: Any) -> str:
+        return ".<saved>" + "".join(f"[{shown(name)}]" for name in key[1:])
+
+    def storage(self, obj: Any) -> Iterable[Any]:
+        return ()
+
+
+def _saved_scalars(value: Any, path: tuple[Any, ...], met: dict[int, Any]) -> Iterator[Any]:
+    """A buffer counts as bytes, since it may be a copy, in which a flip would change nothing."""
+    if bits.is_scalar(type(value)):
+        yield path, value
+    elif bits.is_buffer(type(value)) and (view := bits.byte_view(copy.copy(value))):
+        yield path, bytes(view)
+    elif id(value) not in met:
+        met[id(value)] = value
+        for name, part in (adapter_of(value).parts(value) or {}).items():
+            yield from _saved_scalars(part, (*path, name), met)
+
+
+def _with_scalar(value: Any, path: tuple[Any, ...], scalar: Any) -> Any:
+    if path:
+        adapter = adapter_of(value)
+        parts = adapter.parts(value) or {}
+        parts[path[0]] = _with_scalar(parts[path[0]], path[1:], scalar)
+        return adapter.rebuild(value, parts)
+    if not bits.is_buffer(type(value)):
+        return scalar
+    twin = copy.copy(value)
+    view: Any = bits.byte_view(twin)
+    view[:] = scalar
+    return twin
+
+
+class _Alive:
+    """Keeps objects that were made for one walk until it ends, so that no id is reused."""
+
+    def __init__(self, objects: object) -> None:
+        self.objects = objects
 
 
 class _Locals(Access):
@@ -358,6 +438,11 @@ def ways_into(obj: object) -> tuple[Access, ...]:
         return _ProxyAttributes(), _REFERENTS
     if issubclass(cls, io.IOBase) or any(map(_is_resource, cls.__mro__)):
         return ()
+    adapter = adapter_of(obj)
+    if type(adapter).memory is not Adapter.memory:
+        return (_Memory(),)
+    if isinstance(adapter, Registered) and lookup.unregistered_adapter(cls).unseen:
+        return (_Saved(),)
     own: tuple[Access, ...] = (_ATTRIBUTES,) * bool(cls.__dictoffset__) + (SLOTS,) * bool(
         _slots_of(cls)
     )
@@ -367,41 +452,55 @@ def ways_into(obj: object) -> tuple[Access, ...]:
     return own if all(map(_written_in_python, cls.__mro__[:-1])) else (*own, _REFERENTS)
 
 
-def contents(container: Any) -> list[Any]:
+def out_of_reach(arguments: object) -> list[str]:
+    """A note on each type in the arguments whose data no upset would hit."""
+    notes: dict[type, str] = {}
+    met: dict[int, Any] = {}
+    pending = [arguments]
+    while pending:
+        obj = pending.pop()
+        if type(obj) in ATOMS or id(obj) in met:
+            continue
+        met[id(obj)] = obj
+        adapter = adapter_of(obj)
+        memory = adapter.memory(obj)
+        is_hidden = adapter.unseen and not hasattr(obj, "__next__")  # an iterator shows its data
+        if is_hidden or any(part is None for part in (memory or {}).values()):
+            notes[type(obj)] = (
+                f"The arguments hold an object of type {type(obj).__name__} with data that is "
+                f"never hit, so the results flatter it. {advice_for(obj)}"
+            )
+        if memory is not None:
+            pending += memory.values()
+        elif not adapter.is_resource:
+            pending += adapter.read_attributes(obj)[1]
+            pending += (adapter.parts(obj) or {}).values()
+    return list(notes.values())
+
+
+def contents(container: Any) -> Sequence[Any]:
     """What `refill` needs to put a container back as it is now."""
-    if isinstance(container, dict):
-        return list(_dict_type(container).items(container))
-    if isinstance(container, list | deque | set):
-        return list(container)
     if isinstance(container, types.CellType):
         return gc.get_referents(container)
+    if isinstance(container, dict | list | deque | set):
+        return _built_in(container).read(container)
     return list(SLOTS.items(container, set()))
 
 
-def refill(container: Any, saved: list[Any]) -> None:
-    if isinstance(container, dict):
-        base = _dict_type(container)
-        base.clear(container)
-        for key, value in saved:
-            base.__setitem__(container, key, value)
-    elif isinstance(container, list):
-        list.__setitem__(container, slice(None), saved)
-    elif isinstance(container, deque):
-        deque.clear(container)
-        deque.extend(container, saved)
-    elif isinstance(container, set):
-        set.clear(container)
-        set.update(container, saved)
-    elif isinstance(container, types.CellType):
+def refill(container: Any, saved: Sequence[Any]) -> None:
+    if isinstance(container, types.CellType):
         with suppress(IndexError):
             container.cell_contents = saved[0]
+    elif isinstance(container, dict | list | deque | set):
+        _built_in(container).write(container, saved)
     else:
         for slot, value in saved:
             slot.__set__(container, value)
 
 
-def _dict_type(obj: object) -> Any:
-    return OrderedDict if isinstance(obj, OrderedDict) else dict
+def _built_in(container: Any) -> Adapter:
+    bases = (OrderedDict, dict, list, deque, set)
+    return adapter_of_type(next(base for base in bases if isinstance(container, base)))
 
 
 def _is_module_namespace(obj: dict[Any, Any]) -> bool:
@@ -431,12 +530,4 @@ def _first_sight(name: str, value: object, seen: Seen) -> bool:
     return True
 
 
-@functools.cache
-def _slots_of(cls: Any) -> tuple[Any, ...]:
-    return tuple(
-        slot
-        for base in cls.__mro__
-        if "__slots__" in vars(base)
-        for slot in vars(base).values()
-        if isinstance(slot, types.MemberDescriptorType)
-    )
+_slots_of: Callable[[Any], tuple[Any, ...]] = functools.cache(slots_of)

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from io import BytesIO
 from typing import Any
 
+from ftguard._core.objects.basic import view_at
+
 
 def is_scalar(cls: type) -> bool:
     numpy = sys.modules.get("numpy")
@@ -91,12 +93,23 @@ def byte_view(buffer: Any) -> memoryview | None:
                 return None
             plain = sys.modules["numpy"].asarray(buffer)
             buffer = plain.reshape(-1, order="A").view("u1")
+            if not buffer.flags.writeable and _is_on_the_heap(buffer):  # no flag stops an upset
+                buffer = view_at(buffer.ctypes.data, buffer.nbytes, buffer)
         elif isinstance(buffer, BytesIO):
             buffer = buffer.getbuffer()
         view = memoryview(buffer).cast("B")
     except (TypeError, ValueError):
         return None
     return None if view.readonly else view
+
+
+def _is_on_the_heap(array: Any) -> bool:
+    """Whether its memory is numpy's own or that of a `bytes`, and not a mapped file's."""
+    while hasattr(array, "base") or isinstance(array, memoryview):
+        array = array.obj if isinstance(array, memoryview) else array.base
+    return (
+        array is None or isinstance(array, bytearray) or (type(array) is bytes and len(array) > 1)
+    )
 
 
 def _mask(bits: Iterable[int], size: int) -> int:

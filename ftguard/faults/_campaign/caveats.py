@@ -8,6 +8,7 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
+from ftguard.faults._campaign.access import out_of_reach
 from ftguard.faults._campaign.subject import Subject
 from ftguard.faults._voting import voter_agreements
 
@@ -20,6 +21,7 @@ TOLERANCE = (
 
 def caveats(subject: Subject) -> list[str]:
     notes = [DECIMALS] if _holds_decimals((subject.args, subject.kwargs)) else []
+    notes += out_of_reach((subject.args, subject.kwargs))
     agreements = voter_agreements(subject.function)
     if subject.check is None and not all(each.is_exact for each in agreements):
         notes.append(TOLERANCE)

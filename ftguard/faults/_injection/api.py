@@ -13,8 +13,8 @@ from types import FrameType
 from typing import Any, Literal, Self
 
 from ftguard._core import options
+from ftguard._core.objects import Resource
 from ftguard._core.parameters import parameters_of
-from ftguard._core.resources import Resource
 from ftguard.faults._injection import hooks, travel  # noqa: F401  (travel joins the workers)
 from ftguard.faults._injection.aim import Aim, Way
 from ftguard.faults._injection.armed import ArmedFault, Hit, in_force
