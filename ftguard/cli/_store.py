@@ -1,23 +1,32 @@
-"""`ftguard store`: list, show, verify, resolve, sign and purge."""
+"""`ftguard store`: list, show, verify, backup, restore, resolve, sign and purge."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import reprlib
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
+from itertools import chain, islice
 from typing import Any
 
 from ftguard._core import options
-from ftguard.durable import _admin
+from ftguard.durable import _admin, _backup, _inspection
 from ftguard.durable._once import RERUN
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._open import existing_store
 from ftguard.durable.stores._rows import Entry
 from ftguard.errors import StoreError
+from ftguard.reports._figures import print_line, printable
 from ftguard.reports._terminal import print_table
 
 _COLUMNS = ("id", "kind", "name", "key", "status", "updated", "records", "bytes")
+_TEXT_COLUMNS = 6
+_LARGEST_TABLE = 200  # more rows are printed as they are read
+
+_Action = Callable[[Store, argparse.Namespace], int | None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--store", help=where)
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
 
-    def action(name: str, act: Any, summary: str) -> argparse.ArgumentParser:
+    def action(name: str, act: _Action, summary: str) -> argparse.ArgumentParser:
         added = actions.add_parser(name, help=summary, description=summary)
         added.add_argument("--store", default=argparse.SUPPRESS, help=where)
         added.set_defaults(act=act)
@@ -41,6 +50,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     show.add_argument("--last", type=int, default=20, metavar="N", help="records (default: 20)")
     show.add_argument("--values", action="store_true", help="unpickle them, which can run code")
     action("verify", _verify, "check every checksum and signature; status 1 if any fails")
+    backup = action("backup", _back_up, "copy the store into one file, even while it is in use")
+    backup.add_argument("file", help="the file to write; an earlier backup is replaced")
+    restore = action("restore", _restore, "fill a store, of either kind, from a backup")
+    restore.add_argument("file", help="a backup, or any SQLite store")
+    restore.add_argument(
+        "--force", action="store_true", help="replace what the store has, or use a damaged backup"
+    )
     resolve = action("resolve", _resolve, "settle a key that is in doubt")
     resolve.add_argument("id", help=an_id)
     verdict = resolve.add_mutually_exclusive_group(required=True)
@@ -54,11 +70,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with existing_store(arguments.store) as store:
+    found = existing_store(arguments.store)
+    with found._reader() if arguments.act in (_list, _show, _verify) else found as store:
         return int(arguments.act(store, arguments) or 0)
 
 
-def _summary(store: Store, entry: Entry, sizes: dict[str, tuple[int, int]]) -> dict[str, Any]:
+def _summary(store: Store, entry: Entry, sizes: dict[str, _inspection.Size]) -> dict[str, Any]:
     updated = _when(entry.updated) if entry.intact else ""
     status = _admin.status_of(store, entry)
     values = (entry.short_id, entry.kind, entry.name, entry.label, status, updated)
@@ -70,23 +87,53 @@ def _when(moment: float) -> str:
 
 
 def _list(store: Store, arguments: argparse.Namespace) -> None:
-    sizes = _admin.sizes(store)
-    entries = [entry for entry in store._entries() if (arguments.name or "") in str(entry.name)]
-    rows = [_summary(store, entry, sizes) for entry in entries]
-    rows = [row for row in rows if row["status"] == "in doubt" or not arguments.in_doubt]
+    rows = _summaries(store, arguments.name or "", arguments.in_doubt)
+    first = list(islice(rows, _LARGEST_TABLE + 1))
     if arguments.json:
-        print(json.dumps(rows, indent=2, default=repr))
-    elif rows:
-        print_table(None, _COLUMNS, [list(row.values()) for row in rows], left=6)
+        _print_json(chain(first, rows))
+    elif len(first) > _LARGEST_TABLE:
+        _print_lines(first, rows)
+    elif first:
+        print_table(None, _COLUMNS, [list(row.values()) for row in first], left=_TEXT_COLUMNS)
     else:
         print("no entries")
 
 
+def _summaries(store: Store, name: str, only_in_doubt: bool) -> Iterator[dict[str, Any]]:
+    for page in _inspection.pages_by_age(store):
+        if getattr(sys.stdout, "reader_gone", False):
+            return
+        entries = [entry for entry in page if name in str(entry.name)]
+        sizes = _inspection.sizes(store, entries)
+        for entry in entries:
+            row = _summary(store, entry, sizes)
+            if row["status"] == "in doubt" or not only_in_doubt:
+                yield row
+
+
+def _print_json(rows: Iterable[dict[str, Any]]) -> None:
+    before = "[\n"
+    for row in rows:
+        print(before + textwrap.indent(json.dumps(row, indent=2, default=repr), "  "), end="")
+        before = ",\n"
+    print("[]" if before == "[\n" else "\n]")
+
+
+def _print_lines(first: list[dict[str, Any]], rest: Iterable[dict[str, Any]]) -> None:
+    """In columns as wide as the first rows need."""
+    header = {column: column for column in _COLUMNS}
+    widths = [max(len(str(row[column])) for row in (header, *first)) for column in _COLUMNS]
+    sides = ["<" if index < _TEXT_COLUMNS else ">" for index in range(len(_COLUMNS))]
+    layout = "   ".join(f"{{!s:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    for row in chain([header], first, rest):
+        print(printable(layout.format(*row.values())))
+
+
 def _show(store: Store, arguments: argparse.Namespace) -> None:
     entry = _admin.find(store, arguments.id)
-    records = _admin.headers(store, entry, options.count("--last", arguments.last, least=0))
-    for name, value in _summary(store, entry, _admin.sizes(store)).items():
-        print(f"{name:8} {value}".rstrip())
+    records = _inspection.headers(store, entry, options.count("--last", arguments.last, least=0))
+    for name, value in _summary(store, entry, _inspection.sizes(store, [entry])).items():
+        print_line(f"{name:8} {value}".rstrip())
     if entry.intact and entry.expires is not None:
         print(f"expires  {_when(entry.expires)}")
     header = ["part", "position", "codec", "bytes", "signed"]
@@ -115,13 +162,31 @@ def _shown(store: Store, entry: Entry, part: str, seq: int) -> str:
 
 
 def _verify(store: Store, arguments: argparse.Namespace) -> int:
+    return _report(store, _inspection.problems(store))
+
+
+def _report(store: Store, problems: Iterable[str]) -> int:
     found = 0
-    for problem in _admin.problems(store):
+    for problem in problems:
         found += 1
-        print(problem)
-    records = sum(count for count, _ in _admin.sizes(store).values())
-    print(f"entries: {len(store._entries())}, records: {records}, problems: {found}")
+        print_line(problem)
+    entries, records = _inspection.totals(store)
+    print(f"entries: {entries}, records: {records}, problems: {found}")
     return int(found > 0)
+
+
+def _back_up(store: Store, arguments: argparse.Namespace) -> int:
+    damage = _backup.backup(store, arguments.file)
+    print_line(f"backed up to {arguments.file}")
+    with existing_store(arguments.file)._reader() as copy:
+        return _report(copy, damage)
+
+
+def _restore(store: Store, arguments: argparse.Namespace) -> None:
+    if moved_to := _backup.restore(store, arguments.file, force=arguments.force):
+        print_line(f"the damaged store was moved to {moved_to}")
+    entries, records = _inspection.totals(store)
+    print_line(f"restored to {store._location}; entries: {entries}, records: {records}")
 
 
 def _resolve(store: Store, arguments: argparse.Namespace) -> None:

@@ -6,7 +6,7 @@ import inspect
 import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Protocol, Self, TypeVar, overload
 
@@ -17,10 +17,10 @@ from ftguard._core.objects import Resource
 from ftguard._core.parameters import POSITIONAL, parameters_of
 from ftguard._core.reporter import Reporter
 from ftguard.durable import _in_place
-from ftguard.durable._log import LOG, SNAPSHOT, Compacted, Log, Transaction, running
+from ftguard.durable._log import Compacted, Log, Transaction, running
 from ftguard.durable._writer import Writer
 from ftguard.durable.stores._open import StoreChoice, StoreLike
-from ftguard.durable.stores._rows import Record
+from ftguard.durable.stores._rows import LOG, SNAPSHOT, Record
 
 _S = TypeVar("_S")
 _R = TypeVar("_R")
@@ -219,11 +219,14 @@ class Journal(Resource, Generic[_S]):
             if writer.is_current and until in (None, writer.position):
                 writer.undo()
                 ours, live = writer.position, keys.fingerprint(writer.state)[0]
-            store = writer.claim.store if writer.claim else self._store.open()
-        while True:
-            with suppress(Compacted):
-                state, position = log.rebuild(store, self._initial, until, ours)
-                break
+            source = (
+                nullcontext(writer.claim.store) if writer.claim else self._store.open()._reader()
+            )
+        with source as store:
+            while True:
+                with suppress(Compacted):
+                    state, position = log.rebuild(store, self._initial, until, ours)
+                    break
         if position < (least := until or ours):
             raise ValueError(f"{self!r} has {position} transactions; until={least} is past them")
         if position == ours:

@@ -14,10 +14,9 @@ from ftguard._core import keys
 from ftguard._core.call import Args, Function, Kwargs, Unguardable, drive, is_unfinished, refuse
 from ftguard._core.reporter import Reporter
 from ftguard.durable.stores._base import Store, missing
-from ftguard.durable.stores._rows import Damaged, Entry, Record
+from ftguard.durable.stores._rows import LOG, SNAPSHOT, Damaged, Entry, Record
 from ftguard.errors import ReplayDiverged, StoreError
 
-LOG, SNAPSHOT = "log", "snapshot"
 _RESULT_WORK_LIMIT = 200
 _SIGNS_OF_AWAITING = ("plain function cannot await", "no running event loop")
 
@@ -120,7 +119,7 @@ class Log:
             try:
                 if record.seq != position:
                     raise missing(self.entry.id, LOG, position)
-                record.verified()
+                record = store._with_payload(record.verified())
             except Damaged as error:
                 self._notice_compaction(store, position - 1)
                 raise self._broken(error, position) from None
@@ -150,11 +149,17 @@ class Log:
         With `enough` it stops there or at a later snapshot, and does not chase a busy writer.
         """
         try:
-            closed = found.facts if (found := store._entry(self.entry.id)) else {}
+            closed = found.facts if (found := store._entry(self.entry.id)) else None
         except Damaged:  # the records have checksums of their own, and may be the only copy
             closed = {}
             self.reporter.emit("damaged", what="entry")
         seqs = self.snapshots(store)
+        if closed is None and not seqs:
+            raise store._error(
+                f"has no journal called {self.reporter.name!r}; `ftguard store list` shows "
+                "those that it has"
+            )
+        closed = closed or {}
         usable = [seq for seq in seqs if until is None or seq <= until]
         if seqs and not usable:
             raise ValueError(

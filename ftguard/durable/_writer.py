@@ -12,10 +12,10 @@ from ftguard._core.call import Args, Kwargs
 from ftguard._core.objects import ATOMS
 from ftguard._core.shield import shielded
 from ftguard.durable import _in_place
-from ftguard.durable._log import LOG, SNAPSHOT, Log, Running, Transaction, result_digest, running
+from ftguard.durable._log import Log, Running, Transaction, result_digest, running
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._owners import Claim
-from ftguard.durable.stores._rows import Record
+from ftguard.durable.stores._rows import LOG, SNAPSHOT, Record
 from ftguard.errors import StoreError
 
 # Work that grows with the state is paid for by the transactions since it was last done.
@@ -201,7 +201,10 @@ class Writer:
                     guard=self._log.reporter.name,
                 )
             drop = [(LOG, 0, self.position), (SNAPSHOT, 0, self.position)]
-        self.claim.write([record], drop, detail=json.dumps({"position": self.position}))
+        detail = json.dumps({"position": self.position})
+        self.claim.write([record], drop, reaches=self.position, detail=detail)
+        if compact:
+            self.claim.store._free_space()
         self._rebase(record)
         self._snapshot_at, self._logged_bytes = self.position, 0
         self._snapshot_bytes = len(record.payload)
@@ -209,11 +212,12 @@ class Writer:
     def close(self) -> None:
         if self.claim is None:
             return
-        changes = {}
+        changes: dict[str, Any] = {}
         try:
             if self.is_current and self._wrote and not self._dirty:
                 digest = keys.fingerprint(self.state)[0] if self._log.verify else None
                 changes["detail"] = json.dumps({"position": self.position, "state": digest})
+                changes["reaches"] = self.position
         finally:
             self.claim.leave(**changes)
             self.claim = None

@@ -28,7 +28,7 @@ from ftguard import (
     checkpoints,
     idempotent_section,
 )
-from ftguard.durable import RERUN, PostgresStore, SQLiteStore, _admin
+from ftguard.durable import RERUN, PostgresStore, SQLiteStore, _inspection
 
 
 class Child:
@@ -126,7 +126,7 @@ def kill_journal(place, kills, seed):
         assert [name for name in ids if name in known] == acknowledged
         assert len(ids) == len(set(ids)) == journal.state["count"] == journal.position
         assert len(ids) - len(acknowledged) <= int(kills) and "refused" not in ids
-    assert not list(_admin.problems(store))
+    assert not list(_inspection.problems(store))
     print(f"{len(acknowledged)} acknowledged")
 
 
@@ -147,7 +147,7 @@ def kill_checkpoints(place, kills, seed):
     for told in filter(None, killed_again_and_again(job, kills, seed)):
         assert begun <= told[0] <= begun + int(kills)
         begun = told[-1]
-    assert not list(_admin.problems(store))
+    assert not list(_inspection.problems(store))
     state = job(None)
     assert state["seen"] == list(range(len(state["seen"]))) and len(state["seen"]) >= begun
     assert state["total"] == sum(state["seen"])
@@ -181,7 +181,7 @@ def kill_sections(place, kills, seed):
         assert results.items() <= {int(order): receipt for order, receipt in charges()}.items()
         unaided = idempotent_section(key="order", store=store)(pay.__wrapped__)
         assert {order: unaided(order) for order in results} == results
-    assert not list(_admin.problems(store))
+    assert not list(_inspection.problems(store))
     print(f"{len(results)} acknowledged")
 
 

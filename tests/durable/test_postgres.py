@@ -12,7 +12,7 @@ import pytest
 
 from ftguard import InDoubt, InProgress, Journal, StoreError, checkpointed, checkpoints
 from ftguard import idempotent_section as section
-from ftguard.durable import PostgresStore, _admin
+from ftguard.durable import PostgresStore, _admin, _inspection
 from ftguard.durable.stores._rows import RUNNING
 from tests.durable.support import ROOT, no_postgres
 
@@ -44,11 +44,11 @@ def test_an_owner_on_another_machine(postgres_url):
         call = section(key="n", store=store, max_wait=0.2, name="call")(lambda n: n)
         call(1)
         (entry,) = store._entries()
-        remote._hold(lock := int(uuid.uuid4().hex[:15], 16))
+        remote._hold(lock := int(uuid.uuid4().hex[:15], 16), "far")
         remote._swap(entry, entry.changed(status=RUNNING, owner=f"{lock:x}:7:1:far/away"))
         with pytest.raises(InProgress, match="process 7 on far"):
             call(1)
-        remote._let_go(lock)
+        remote._let_go(lock, "far", None)
         assert _admin.status_of(remote, *remote._entries()) == "out of touch"
         with pytest.raises(InDoubt):
             section(key="n", store=store, name="call")(lambda n: n)(1)
@@ -121,4 +121,4 @@ def test_the_server_restarts_in_mid_run(own_server):
         hasty.close()
         hasty_append("again")
         assert hasty_journal.replay() == ["kept", "again"]
-        assert not list(_admin.problems(store))
+        assert not list(_inspection.problems(store))

@@ -12,8 +12,7 @@ from contextlib import closing
 import pytest
 
 from ftguard import InProgress, Journal, StoreError, checkpointed, checkpoints, idempotent_section
-from ftguard.durable import MemoryStore, PostgresStore, SQLiteStore, _admin
-from ftguard.durable.stores import _rows
+from ftguard.durable import MemoryStore, PostgresStore, SQLiteStore, _admin, _inspection
 from ftguard.durable.stores._owners import Claim, is_alive
 from ftguard.durable.stores._rows import Entry, Record
 from tests.durable.support import Boom, addresses, damage, raised, sql
@@ -50,7 +49,7 @@ def counter(store):
 def test_records_come_back_in_order_with_their_codec(any_store):
     claim = claimed(any_store)
     claim.write([record(n, n) for n in range(260)], [("part", 0, 0)])
-    claim.append(record(260, lambda: "from dill"))
+    claim.write([record(260, lambda: "from dill")])
     claim.write(drop=[("part", 0, 1)])
     *plain, last = (found.verified() for found in any_store._records(ENTRY.id, "part", -1))
     assert [found.value() for found in plain] == list(range(2, 260))
@@ -63,7 +62,7 @@ def test_records_come_back_in_order_with_their_codec(any_store):
 def test_a_displaced_owner_can_do_nothing(any_store):
     first = claimed(any_store)
     stale, second = first.entry, claimed(any_store)
-    second.append(record(1, "second"))
+    second.write([record(1, "second")])
     for act in (first.remove, lambda: first.append(record(1)), lambda: first.write([record(1)])):
         with pytest.raises(InProgress, match="taken over"):
             act()
@@ -78,7 +77,7 @@ def test_a_displaced_owner_can_do_nothing(any_store):
 
 def test_a_write_is_all_or_nothing(any_store):
     claim = claimed(any_store)
-    claim.append(record(1))
+    claim.write([record(1)])
     with pytest.raises(StoreError, match="failed"):
         claim.write([record(2), record(3)._replace(codec=None)], [("part", 1, 1)], status="x")
     assert addresses(any_store) == [("part", 1)]
@@ -97,10 +96,10 @@ def test_damage_to_any_column_is_noticed_and_never_means_absent(any_store):
         sql(any_store, f"UPDATE ftguard_{table} SET {column} = ?", wrong)
         with pytest.raises(StoreError, match="damaged"):
             call(1)
-        assert list(_admin.problems(any_store))
+        assert list(_inspection.problems(any_store))
         assert _admin.purge_expired(any_store) == 0
         sql(any_store, f"UPDATE ftguard_{table} SET {column} = ?", right)
-    assert (call(1), runs, list(_admin.problems(any_store))) == (b"\0", [1], [])
+    assert (call(1), runs, list(_inspection.problems(any_store))) == (b"\0", [1], [])
 
 
 def test_threads_share_a_store(any_store):
@@ -135,8 +134,8 @@ def test_checkpoints_and_journals_work_on_it(any_store):
 def test_a_newer_format_is_refused(place):
     kind = PostgresStore if "://" in place else SQLiteStore
     with kind(place) as first, pickle.loads(pickle.dumps(first)) as second:
-        sql(first, "UPDATE ftguard_format SET version = 2")
-        with pytest.raises(StoreError, match=r"format 2.*upgrade ftguard"):
+        sql(first, "UPDATE ftguard_format SET version = 3")
+        with pytest.raises(StoreError, match=r"format 3.*upgrade ftguard"):
             second._entries()
         sql(first, "DELETE FROM ftguard_format")
         with pytest.raises(StoreError, match="lost its format"):
@@ -164,12 +163,6 @@ def test_nothing_is_unpickled_without_the_right_signature(
     assert (LOADED, runs) == ([True], [1])
 
 
-def test_the_size_limit(monkeypatch):
-    monkeypatch.setattr(_rows, "MAX_RECORD_BYTES", 100)
-    with pytest.raises(StoreError, match="over the limit"):
-        record(1, bytes(100))
-
-
 def test_sqlite_is_durable_and_private(tmp_path):
     with SQLiteStore(tmp_path / "new" / "store.db") as store:
         claim = claimed(store)
@@ -184,11 +177,11 @@ def test_a_full_disk_keeps_earlier_data(tmp_path):
     with SQLiteStore(tmp_path / "store.db") as store:
         call, runs = counter(store)
         call(1)
-        store._query("PRAGMA max_page_count = 12")
+        store._query("PRAGMA max_page_count = 16")
         with pytest.raises(StoreError, match=r"in doubt.*disk is full") as caught:
             call(100_000)
         assert caught.value.result == bytes(100_000)
-        assert (call(1), runs, list(_admin.problems(store))) == (b"\0", [1, 100_000], [])
+        assert (call(1), runs, list(_inspection.problems(store))) == (b"\0", [1, 100_000], [])
 
 
 @pytest.mark.parametrize("content", ["byte", "text", "database", "folder"])

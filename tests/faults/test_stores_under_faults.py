@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 
 import ftguard
-from ftguard.durable import _admin
+from ftguard.durable import _admin, _inspection
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._open import StoreChoice
 from ftguard.faults import crash_test, inject, sweep
@@ -22,7 +22,7 @@ def store_is_sound(folder, faults=1):
     with StoreChoice(jobs.store_in(folder)["store"]).open() as store:
         if isinstance(store, ftguard.durable.SQLiteStore) and not os.path.exists(store._path):
             return
-        assert list(_admin.problems(store)) == []
+        assert list(_inspection.problems(store)) == []
 
 
 def nothing_acknowledged_is_lost(folder, faults=1):

@@ -1,4 +1,4 @@
-"""Locks on single bytes of an empty file, which the system drops when their process dies."""
+"""Locks on bytes of a file, which the system drops when their process dies."""
 
 from __future__ import annotations
 
@@ -7,9 +7,15 @@ import os
 import struct
 import sys
 import threading
+from contextlib import closing, suppress
+
+_REQUEST = struct.Struct("hhqqi4x")  # struct flock on 64-bit Linux
 
 if sys.platform == "win32":  # pragma: no cover
     import msvcrt
+
+    HAS_DESCRIPTION_LOCKS = False
+    SHARED, SOLE, _FREE = range(3)
 
     def _set(descriptor: int, offset: int, *, locked: bool, shared: bool = False) -> None:
         os.lseek(descriptor, offset, os.SEEK_SET)
@@ -18,18 +24,73 @@ if sys.platform == "win32":  # pragma: no cover
 else:
     import fcntl
 
+    # Unlike a classic lock, such a one survives other code opening and closing the file.
+    HAS_DESCRIPTION_LOCKS = sys.platform == "linux" and sys.maxsize > 2**32
+    SHARED, SOLE, _FREE = fcntl.F_RDLCK, fcntl.F_WRLCK, fcntl.F_UNLCK
+
     def _set(descriptor: int, offset: int, *, locked: bool, shared: bool = False) -> None:
-        if hasattr(fcntl, "F_OFD_SETLK") and sys.maxsize > 2**32:
-            # Unlike a classic lock, this one survives other code opening and closing the file.
-            kind = (fcntl.F_RDLCK if shared else fcntl.F_WRLCK) if locked else fcntl.F_UNLCK
-            request = struct.pack("hhqqi4x", kind, os.SEEK_SET, offset, 1, 0)
-            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
+        if HAS_DESCRIPTION_LOCKS:
+            kind = (SHARED if shared else SOLE) if locked else _FREE
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _REQUEST.pack(kind, 0, offset, 1, 0))
         else:  # pragma: no cover
             kind = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB
             fcntl.lockf(descriptor, kind if locked else fcntl.LOCK_UN, 1, offset)
 
 
-# One descriptor for each file, open while this process holds a lock in it.
+class LockedFile:
+    """A descriptor with locks of its own.
+
+    Where the system has no such locks, the file is not opened, since closing it would drop
+    SQLite's. Every lock is then granted, and the file reads as empty.
+    """
+
+    def __init__(self, path: str, *, writable: bool) -> None:
+        flags = os.O_RDWR if writable else os.O_RDONLY
+        self._descriptor = os.open(path, flags) if HAS_DESCRIPTION_LOCKS else -1
+
+    def try_lock(self, kind: int, offset: int, length: int = 1) -> bool:
+        if (descriptor := self._descriptor) < 0:
+            return True
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _REQUEST.pack(kind, 0, offset, length, 0))
+        except OSError as error:
+            if error.errno != errno.EBADF:  # else another thread has just closed it
+                return False
+        return True
+
+    def unlock(self, offset: int, length: int = 1) -> None:
+        self.try_lock(_FREE, offset, length)
+
+    def is_locked(self, offset: int) -> bool:
+        """Whether another descriptor has a lock there."""
+        if self._descriptor < 0:
+            return False
+        found = fcntl.fcntl(
+            self._descriptor, fcntl.F_OFD_GETLK, _REQUEST.pack(SOLE, 0, offset, 1, 0)
+        )
+        return bool(_REQUEST.unpack(found)[0] != _FREE)
+
+    def read(self, offset: int, size: int) -> bytes:
+        return b"" if self._descriptor < 0 else os.pread(self._descriptor, size, offset)
+
+    def size(self) -> int:
+        return os.fstat(self._descriptor).st_size
+
+    def is_start_of(self, path: str) -> bool:
+        with suppress(OSError), open(path, "rb") as other:
+            while ours := self.read(other.tell(), 1 << 20):
+                if other.read(len(ours)) != ours:
+                    return False
+            return True
+        return False
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+
+# For owners: one descriptor for each file, open while this process holds a lock in it.
 _files: dict[str, tuple[int, set[int]]] = {}
 mutex = threading.RLock()
 
@@ -59,6 +120,11 @@ def let_go(path: str, offset: int) -> None:
 def is_held(path: str, offset: int, mode: int) -> bool:
     """Whether another process holds the lock."""
     with mutex:
+        if not os.path.exists(path):
+            return False
+        if HAS_DESCRIPTION_LOCKS:
+            with closing(LockedFile(path, writable=False)) as file:
+                return file.is_locked(offset)
         try:
             hold(path, offset, mode, shared=True)  # or two who ask would see each other
         except OSError as error:

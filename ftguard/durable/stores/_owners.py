@@ -1,43 +1,50 @@
 """Who owns an entry, and whether that owner is still alive.
 
-An owner's token is "lock number:pid:start time:machine". The owner holds that lock in its store
-for as long as it lives, so no clock decides, and a slow owner is never taken for a dead one.
+An owner's token is "lock number:pid:start time:machine+serial". The owner holds that lock in its
+store for as long as it lives, so no clock decides, and a slow owner is never taken for a dead one.
 """
 
 from __future__ import annotations
 
 import gc
+import itertools
 import os
+import re
 import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from ftguard._core.shield import shielded
+from ftguard._core import blocking
+from ftguard._core.shield import Interrupt, shielded
 from ftguard.durable.stores._base import Store
-from ftguard.durable.stores._rows import RUNNING, STOPPED, Entry, Record
+from ftguard.durable.stores._rows import NO_LOCK, RUNNING, STOPPED, Entry, Record
+from ftguard.durable.stores._waiting import Unavailable
 from ftguard.errors import InProgress, StoreError
 
 _claims: weakref.WeakValueDictionary[str, Claim] = weakref.WeakValueDictionary()
+_serials = itertools.count()
 
 
 class Claim:
     """The right to write one entry. Writes fail once someone else has taken it."""
 
     def __init__(self, store: Store, entry: Entry, guard: str, key: object = None) -> None:
-        number = int.from_bytes(os.urandom(8)) >> 2
+        number = store._lock_number()
         self.store = store
         self.entry = entry  # as last written
         self.held = False
+        self.cut_off = False  # its last write got no answer, so clean-up should not wait for one
+        self._shown_running = False  # the stored entry may show this owner as running
         self._guard = guard
         self._key = key
         self._number = number
         self._pid = os.getpid()
-        self._token = f"{number:x}:{_identity(self._pid)}"
+        self._token = f"{number:x}:{_identity(self._pid)}+{next(_serials)}"
 
     def take(self, old: Entry | None, **changes: Any) -> bool:
         """Become the owner, unless the entry is no longer `old`."""
@@ -46,8 +53,9 @@ class Claim:
         with shielded():
             try:
                 _claims[self._token] = self
-                self.store._hold(self._number)
-                taken = self.store._swap(old, new)
+                self.store._hold(self._number, self._token)
+                self._shown_running = True
+                taken = self._shown_running = self.store._swap(old, new)
             finally:
                 if taken:
                     self.entry, self.held = new, True
@@ -57,7 +65,7 @@ class Claim:
 
     def take_alone(self, advice: str) -> None:
         """Become the owner, or raise `InProgress` if a live one is there."""
-        watch = Watch(self.store)
+        watch, pauses = Watch(self.store), blocking.slices(None)
         while True:
             old = self.store._entry(self.entry.id)
             alive = old is not None and watch.alive(old)
@@ -71,7 +79,7 @@ class Claim:
                     key=self._key,
                 )
             if alive is None:
-                time.sleep(0.05)
+                time.sleep(next(pauses))
             elif self.take(old):
                 return
 
@@ -80,20 +88,45 @@ class Claim:
         return self._pid != os.getpid()
 
     def append(self, record: Record) -> None:
-        if self.inherited or not self.store._append(self.entry, record):
-            raise self._displaced()
+        """Add to a journal's log."""
+        self._commit(self.store._append, self.entry, record)
 
     def write(
-        self, put: Sequence[Record] = (), drop: Sequence[tuple[str, int, int]] = (), **changes: Any
+        self,
+        put: Sequence[Record] = (),
+        drop: Sequence[tuple[str, int, int]] = (),
+        *,
+        reaches: int | None = None,
+        **changes: Any,
     ) -> None:
+        """As `Store._write`, with `changes` to the entry."""
         new = self.entry.changed(**changes)
         with shielded():
-            if self.inherited or not self.store._write(new, put, drop):
-                raise self._displaced()
-            self.entry = new
+            self._commit(self.store._write, new, put, drop, reaches)
+            self.entry, self._shown_running = new, new.status == RUNNING
+
+    def _commit(self, write: Callable[..., bool], *args: object) -> None:
+        try:
+            written = not self.inherited and write(*args)
+        except (Unavailable, blocking.Abandoned, Interrupt):
+            self.cut_off = True
+            raise
+        self.cut_off = False
+        if not written:
+            raise self._displaced()
 
     def remove(self) -> None:
         """Delete the entry and its records."""
+        if self.cut_off:
+            raise self.store._error("has stopped answering")
+        try:
+            self._remove()
+        except (Unavailable, blocking.Abandoned, Interrupt):
+            self.cut_off = True
+            raise
+        self._shown_running = False
+
+    def _remove(self) -> None:
         while (found := self.store._entry(self.entry.id)) is not None:
             if self.inherited or found.owner != self._token:
                 raise self._displaced()
@@ -104,7 +137,7 @@ class Claim:
         """Give the entry up. If the store cannot be told, the free lock says as much."""
         try:
             with suppress(StoreError, InProgress):
-                if self.held:
+                if self.held and not self.cut_off:
                     self.write(status=status, **changes)
         finally:
             self.let_go()
@@ -112,7 +145,9 @@ class Claim:
     def let_go(self) -> None:
         self.held = False
         if not self.inherited:
-            self.store._let_go(self._number)
+            still_named_in = self.entry.id if self._shown_running else None
+            self._shown_running = False
+            self.store._let_go(self._number, self._token, still_named_in)
             _claims.pop(self._token, None)
 
     def __del__(self) -> None:
@@ -120,7 +155,9 @@ class Claim:
             self.let_go()
 
     def _displaced(self) -> InProgress:
-        how = "belongs to this process's parent" if self.inherited else "was taken over or purged"
+        how = "was taken over, purged or put back to an earlier copy"
+        if self.inherited:
+            how = "belongs to this process's parent"
         return InProgress(
             f"entry {self.entry.short_id} {how}, so this write was refused; "
             "`ftguard store list` shows what has become of it",
@@ -151,10 +188,14 @@ def is_alive(store: Store, entry: Entry) -> bool | None:
     """Whether a live owner is at work on the entry; None if it is out of touch with the server."""
     if entry.status != RUNNING:
         return False
-    number, _, process = entry.owner.partition(":")
+    number, process = _lock_and_process(entry.owner)
+    if number == NO_LOCK:
+        return False
     mine = _identity(os.getpid())
     if process == mine:
-        return entry.owner in _claims
+        claim = _claims.get(entry.owner)
+        if claim is None or claim.store._location == store._location:  # else it may be a copy
+            return claim is not None
     if not store._grace:
         return store._is_held(int(number, 16))
     pid, started, machine = process.split(":")
@@ -163,8 +204,13 @@ def is_alive(store: Store, entry: Entry) -> bool | None:
     return store._is_held(int(number, 16)) or None
 
 
+def _lock_and_process(owner: str) -> tuple[str, str]:
+    number, _, rest = owner.partition(":")
+    return number, re.sub(r"\+\d+$", "", rest)
+
+
 def describe(owner: str) -> str:
-    _, pid, _, machine = owner.split(":")
+    pid, _, machine = _lock_and_process(owner)[1].split(":")
     here = machine == _identity(os.getpid()).rpartition(":")[2]
     if here and int(pid) == os.getpid():
         return "this process"

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-import os
+import queue
 import re
 import threading
-import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from ftguard._core import options
 from ftguard._core.extras import require
 from ftguard.durable.stores._base import Store
+from ftguard.durable.stores._postgres_session import Session, open_connection
+from ftguard.durable.stores._schema import FORMAT, TABLES
+from ftguard.durable.stores._waiting import OutOfTime, Patience
 from ftguard.errors import StoreError
 
 _T = TypeVar("_T")
@@ -21,34 +27,44 @@ _T = TypeVar("_T")
 SCHEMES = ("postgresql://", "postgres://")
 _CREATION_LOCK = int.from_bytes(b"ftguard")
 _KEEPER_SECONDS = 0.5
-# Both ends notice within about half a minute that the other's machine is gone.
-_CLIENT_DEFAULTS = {
-    "application_name": "ftguard",
-    "connect_timeout": 10,
-    "keepalives_idle": 15,
-    "keepalives_interval": 5,
-    "keepalives_count": 3,
-    "tcp_user_timeout": 30_000,
-}
-_SESSION = """
-    SET tcp_keepalives_idle = 15; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;
-    SET extra_float_digits = 3; SET default_transaction_isolation = 'read committed';
-    SELECT set_config('synchronous_commit', 'on', false)
-        WHERE current_setting('synchronous_commit') = 'off'"""
+_KEEPER_PATIENCE = 10.0
+_LONGEST_PAUSE = 0.05
+_STANDBY = "25006"  # read_only_sql_transaction
 _IS_HELD = """SELECT 1 FROM pg_locks
     WHERE locktype = 'advisory' AND classid::bigint = ? AND objid::bigint = ? AND objsubid = 1"""
+_STORES_ON_PATH = """SELECT schemaname::text,
+        tableowner = current_user AND current_schema() = current_user
+    FROM pg_tables WHERE tablename = 'ftguard_format' AND schemaname = ANY(current_schemas(false))
+    ORDER BY array_position(current_schemas(false), schemaname)"""
+_HAS_TABLES = "SELECT 1 FROM pg_tables WHERE tablename = 'ftguard_format' AND schemaname::text = ?"
 _QUERY_PASSWORD = re.compile(r"password=([^&]*)")
 
 
 class PostgresStore(Store):
-    """A store in three `ftguard_` tables of the database at `url`.
+    """A store in four `ftguard_` tables of a PostgreSQL database, for many machines.
 
-    `timeout` is how long to keep trying after a lost connection, or to wait for a locked row.
-    `grace` is how long an owner may be cut off from the server before it counts as dead.
+    A URL given as `store=` means this class with its defaults. It needs the `postgres` extra.
+
+    Args:
+        url: A `postgresql://` URL, with any of libpq's parameters. Of several hosts, the one that
+            takes writes is used. The tables go in the first schema of the search path.
+        timeout: The longest that one operation waits, in seconds or as a `timedelta`: for other
+            threads, a locked row, a silent server, and a lost connection to come back. It then
+            raises `StoreError`. A first connection that is refused is an error at once.
+        grace: How long an owner may be cut off from the server before it counts as dead.
+
+    Raises:
+        ValueError: If `url` is not such a URL.
+
+    Example:
+        ```python
+        store = PostgresStore("postgresql://shop@db1,db2/shop", timeout=5)
+        ```
     """
 
     _BLOB = "BYTEA"
     _BEGIN = "BEGIN"
+    _BUSY = "did not answer within its timeout"
     _ROW_LOCK = " FOR UPDATE"
 
     def __init__(
@@ -59,133 +75,265 @@ class PostgresStore(Store):
         self._url = url
         self._timeout = options.seconds("timeout", timeout)
         self._grace = options.seconds("grace", grace)
-        self._wanted: set[int] = set()  # the locks that this process's claims need
-        self._locked: set[int] = set()  # the locks that the present connection has
-        self._keeper: threading.Thread | None = None
-        self._wake = threading.Event()
+        self._schema: str | None = None
         self._was_connected = False
+        self._start_without_owners()
         location, self._secrets = _without_password(url)
         super().__init__(location)
 
+    def _start_without_owners(self) -> None:
+        self._number = super()._lock_number()  # one lock stands for all of this store's claims
+        self._owners: dict[str, int] = {}  # each with its lock
+        self._departed: deque[tuple[str, str]] = deque()  # entries that name an owner that is gone
+        self._connecting: Future[Any] | None = None
+        self._keeper: threading.Thread | None = None
+        self._keeper_mutex = threading.Lock()
+        self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()
+
     def close(self) -> None:
-        with self._mutex:
-            keeper = None if self._wanted else self._keeper
+        """Close the connection. Using the store again opens a new one."""
+        with self._keeper_mutex:
+            keeper = None if self._owners else self._keeper
             if keeper:
                 self._keeper = None
-                self._wake.set()
+                self._wake.put(None)
+        with self._mutex:
             self._disconnect()
+            if self._connecting is not None:
+                self._connecting.add_done_callback(_close_if_made)
+                self._connecting = None
         if keeper:
             keeper.join()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._url,), {"_timeout": self._timeout, "_grace": self._grace}
 
-    def _execute(self, sql: str, values: Sequence[object] = ()) -> Any:
-        # In binary, since a large payload would pass the server's limit on a value as hex.
-        return self._connection.execute(sql.replace("?", "%s"), values or None, binary=bool(values))
+    def _reader(self) -> PostgresStore:
+        reader = PostgresStore(self._url, timeout=self._timeout, grace=self._grace)
+        reader._read_only, reader._may_create = True, self._may_create
+        return reader
+
+    # Statements.
+
+    def _stream(self, sql: str) -> Iterable[Any]:
+        return self._connection.stream(sql)  # type: ignore[no-any-return]
+
+    def _begin_snapshot(self) -> None:
+        self._in_snapshot = True  # so that this is no turn, which would be committed
+        self._read(lambda: self._execute("BEGIN ISOLATION LEVEL REPEATABLE READ"))
+
+    def _lock_tables(self) -> None:
+        self._execute(f"LOCK TABLE {', '.join(TABLES)} IN EXCLUSIVE MODE")
+
+    def _renew_patience(self) -> None:
+        self._connection.patience = Patience(self._timeout)
 
     def _in_transaction(self) -> bool:
-        return self._connection.info.transaction_status.name in ("INTRANS", "INERROR")
+        return bool(self._connection.in_transaction)
 
-    def _attempt(self, work: Callable[[], _T], *, patient: bool = True) -> _T:
+    def _atomically(self, work: Callable[[], _T]) -> _T:
+        if self._connection.is_pooled:  # the whole turn is a transaction
+            return work()
+        return super()._atomically(work)
+
+    def _attempt(self, work: Callable[[], _T], patience: Patience, writes: bool) -> _T:
         psycopg = require("psycopg", "postgres")
-        deadline = None
-        while True:
-            try:
-                if self._connection is None:
-                    self._connect(psycopg)
-                self._match_locks()
-                return work()
-            except (psycopg.Error, UnicodeError) as error:
-                cause = " ".join(str(error).split())
-                lost = self._connection is None or self._connection.closed
-            except BaseException as error:
-                if not isinstance(error, StoreError):
-                    self._disconnect()  # it may be in mid-statement
-                raise
-            # Raised out here, since the driver's error holds the password.
-            for secret in self._secrets:
-                cause = cause.replace(secret, "***")
-            if not lost:
-                raise self._error(f"failed: {cause}")
-            self._disconnect()
-            if not self._was_connected:
-                raise self._error(f"cannot be reached: {cause}")
-            deadline = deadline or time.monotonic() + self._timeout
-            if not patient or time.monotonic() >= deadline:
-                raise self._error(f"lost its connection, and could not get it back: {cause}")
-            time.sleep(0.05)
-
-    def _connect(self, psycopg: Any) -> None:
-        settings = {**_CLIENT_DEFAULTS, **psycopg.conninfo.conninfo_to_dict(self._url)}
-        self._locked = set()
-        self._adopt(psycopg.connect(**settings, autocommit=True))
+        cause = ""
         try:
-            self._execute(f"SET lock_timeout = {max(1, round(self._timeout * 1000))}; {_SESSION}")
-            self._atomically(self._prepare)
+            while True:
+                try:
+                    return self._try_turn(work, patience)
+                except (psycopg.Error, UnicodeError) as error:
+                    cause = " ".join(str(error).split())
+                    on_standby = getattr(error, "sqlstate", None) == _STANDBY
+                # Raised out here, since the driver's error holds the password.
+                for secret in self._secrets:
+                    cause = cause.replace(secret, "***")
+                if self._in_snapshot or (self._connection is not None and not on_standby):
+                    raise self._error(f"failed: {cause}")
+                self._disconnect()
+                if not self._was_connected:
+                    raise self._error(f"cannot be reached: {cause}")
+                patience.pause(_LONGEST_PAUSE)
+        except OutOfTime:
+            if not cause:
+                raise
+            raise OutOfTime(f"lost its connection, and could not get it back: {cause}") from None
+
+    def _try_turn(self, work: Callable[[], _T], patience: Patience) -> _T:
+        session: Session = self._connection or self._connect(patience)
+        session.patience = patience
+        if self._in_snapshot:
+            return work()
+        try:
+            while self._departed:
+                session.run_turn(self._locks(), partial(self._disown_if_gone, *self._departed[0]))
+                self._departed.popleft()
+            return session.run_turn(self._locks(), work)
+        except BaseException as error:
+            if not (isinstance(error, Exception) and session.is_usable):
+                self._disconnect()
+                # A claim that was in flight may yet be committed, and must not seem alive for ever.
+                self._number = super()._lock_number()
+            raise
+
+    # Connecting.
+
+    def _connect(self, patience: Patience) -> Session:
+        session = Session(self._new_connection(patience), patience)
+        self._adopt(session)
+        try:
+            session.set_up(self._timeout)
+            session.run_turn(set(), lambda: self._atomically(self._prepare))
         except BaseException:
             self._disconnect()
             raise
         self._was_connected = True
+        return session
+
+    def _new_connection(self, patience: Patience) -> Any:
+        """Made in a thread, which the next caller waits for if this one gives up."""
+        psycopg = require("psycopg", "postgres")
+        url, read_only = self._url, self._read_only
+
+        def make(made: Future[Any]) -> None:
+            try:
+                made.set_result(open_connection(psycopg, url, read_only=read_only))
+            except BaseException as error:
+                made.set_exception(error)
+
+        if (made := self._connecting) is None:
+            made = self._connecting = Future()
+            thread = threading.Thread(
+                target=make, args=(made,), name="ftguard-connect", daemon=True
+            )
+            try:
+                thread.start()
+            except RuntimeError:  # the interpreter is exiting
+                make(made)
+        while not made.done():
+            wait([made], patience.next_wait())
+        self._connecting = None
+        return made.result()
 
     def _prepare(self) -> None:
-        self._execute("SELECT pg_advisory_xact_lock(?)", (_CREATION_LOCK,))
-        found = self._execute(
-            "SELECT 1 FROM pg_tables "
-            "WHERE tablename = 'ftguard_format' AND schemaname = ANY(current_schemas(false))"
-        )
-        if found.fetchall():
-            self._check_format()
-        else:
-            self._create_tables()
+        if self._schema is None:
+            self._schema = self._choose_schema()
+        self._connection.use_schema(self._schema)
+        self._format = self._stored_format()
+        if self._format < FORMAT and not self._read_only:
+            self._execute("SELECT pg_advisory_xact_lock(?)", (_CREATION_LOCK,))
+            self._migrate()
+            self._format = FORMAT
 
-    def _match_locks(self) -> None:
-        wanted = self._wanted.copy()
-        for number in wanted - self._locked:
-            # Shared, since the server may not yet have noticed that our last connection is dead.
-            self._execute("SELECT pg_advisory_lock_shared(?::bigint)", (number,))
-            self._locked.add(number)
-        for number in self._locked - wanted:
-            self._execute("SELECT pg_advisory_unlock_shared(?::bigint)", (number,))
-            self._locked.remove(number)
+    def _choose_schema(self) -> str:
+        """The first of the search path, unless that would abandon the store that was in use."""
+        ((first,),) = self._execute("SELECT current_schema()::text").fetchall()
+        if first is None:
+            raise self._error("has no schema: none of those in its search path exists")
+        for schema, was_ours in self._execute(_STORES_ON_PATH).fetchall()[:1]:
+            # Format 1 used a store anywhere on the path, and the default path begins with a
+            # schema that is named after the user, and that may have been made since.
+            if schema != first and (was_ours or self._began_in_format_1(schema)):
+                warnings.warn(
+                    f"the store at {self._location} is in the schema {schema!r}, though the search "
+                    f"path begins with {first!r}; name just one of them in the URL, as in "
+                    f"?options=-csearch_path%3D{schema}",
+                    stacklevel=1,
+                )
+                return str(schema)
+        return str(first)
 
-    def _hold(self, number: int) -> None:
+    def _began_in_format_1(self, schema: str) -> bool:
+        may_read = "SELECT has_table_privilege(quote_ident(?) || '.' || 'ftguard_format', 'SELECT')"
+        if not self._execute(may_read, (schema,)).fetchall()[0][0]:
+            return False
+        self._connection.use_schema(schema)
+        return any(row[-1] == 1 for row in self._execute("SELECT * FROM ftguard_format").fetchall())
+
+    def _has_tables(self) -> bool:
+        return bool(self._execute(_HAS_TABLES, (self._schema,)).fetchall())
+
+    # Owners.
+
+    def _lock_number(self) -> int:
+        return self._number
+
+    def _locks(self) -> set[int]:
+        return set(self._owners.copy().values())
+
+    def _hold(self, number: int, owner: str) -> None:
         """The lock is taken ahead of the next statement, which is the one that claims."""
-        with self._mutex:
-            self._wanted.add(number)
+        with self._keeper_mutex:
+            self._owners[owner] = number
             if self._keeper is None:
-                self._wake = threading.Event()
+                self._wake = queue.SimpleQueue()
                 self._keeper = threading.Thread(
                     target=self._keep_locks, args=(self._wake,), name="ftguard-store", daemon=True
                 )
                 self._keeper.start()
 
-    def _let_go(self, number: int) -> None:
-        self._wanted.discard(number)
+    def _let_go(self, number: int, owner: str, still_named_in: str | None) -> None:
+        self._owners.pop(owner, None)
+        if still_named_in is not None:
+            self._departed.append((still_named_in, owner))
+        session = self._connection
+        if session is not None and session.is_pooled and not self._owners:
+            self._wake.put(None)  # others may be waiting for the pooler's session
+
+    def _disown_if_gone(self, entry_id: str, owner: str) -> None:
+        if owner not in self._owners:
+            self._disown(entry_id, owner)
 
     def _is_held(self, number: int) -> bool:
-        return bool(self._query(_IS_HELD, number >> 32, number & 0xFFFFFFFF))
+        # Twice, since behind a pooler the lock is free for a moment at each commit.
+        return any(self._query(_IS_HELD, number >> 32, number & 0xFFFFFFFF) for _ in range(2))
 
-    def _keep_locks(self, stop: threading.Event) -> None:
+    def _keep_locks(self, wake: queue.SimpleQueue[None]) -> None:
         """Take the locks again after a server restart, while their owners are busy elsewhere."""
-        while not stop.wait(min(_KEEPER_SECONDS, self._grace / 4)):
+        me = threading.current_thread()
+        while True:
+            with suppress(queue.Empty):
+                wake.get(timeout=min(_KEEPER_SECONDS, self._grace / 4))
             with self._mutex:
-                if stop.is_set():
+                if self._keeper is not me:
                     return
-                with suppress(StoreError):
-                    self._attempt(lambda: self._execute("SELECT 1"), patient=False)
-                if not self._wanted and (self._connection is None or not self._locked):
-                    self._keeper = None
-                    return
+                with suppress(StoreError, OutOfTime):
+                    ping = partial(self._execute, "SELECT 1")
+                    self._attempt(ping, _KeepersPatience(lambda: self._keeper is me), False)
+                with self._keeper_mutex:
+                    holds_locks = self._connection is not None and self._connection.locks
+                    if self._keeper is me and not (self._owners or holds_locks):
+                        self._keeper = None
+                        return
 
-    def _after_fork_in_child(self) -> None:
-        self._wanted, self._keeper = set(), None
-        if self._connection is not None and not self._connection.closed:
-            # Let go of the parent's socket without saying goodbye on it.
-            nowhere = os.open(os.devnull, os.O_RDWR)
-            os.dup2(nowhere, self._connection.fileno(), inheritable=False)
-            os.close(nowhere)
-        self._disconnect()
+    def _after_fork(self, *, in_child: bool) -> None:
+        if in_child:
+            self._start_without_owners()
+            if self._connection is not None:
+                self._connection.leave_to_parent()
+            self._disconnect()
+
+
+class _KeepersPatience(Patience):
+    """Tries once to connect, and stops waiting when the store is closed."""
+
+    def __init__(self, is_needed: Callable[[], bool]) -> None:
+        super().__init__(_KEEPER_PATIENCE)
+        self._is_needed = is_needed
+
+    def next_wait(self) -> float:
+        if not self._is_needed():
+            raise OutOfTime
+        return super().next_wait()
+
+    def pause(self, longest: float) -> None:
+        raise OutOfTime
+
+
+def _close_if_made(made: Future[Any]) -> None:
+    if made.exception() is None:
+        made.result().close()
 
 
 def _without_password(url: str) -> tuple[str, list[str]]:

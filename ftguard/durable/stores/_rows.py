@@ -5,15 +5,18 @@ from __future__ import annotations
 import hmac
 import json
 import os
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from hashlib import sha256
 from typing import Any, NamedTuple
 
 from ftguard._core import clock, codec, keys
+from ftguard.durable.stores._chunks import Manifest, Piece
 from ftguard.errors import StoreError
 
-MAX_RECORD_BYTES = 512 * 1024 * 1024
-
 RUNNING, STOPPED, DONE, IN_DOUBT = "running", "stopped", "done", "in doubt"
+LOG, SNAPSHOT = "log", "snapshot"  # the parts of a journal
+NO_LOCK = "0"  # in an owner's token: it is known to be dead
 
 
 class Damaged(StoreError):
@@ -40,6 +43,13 @@ class Entry(NamedTuple):
 
     def changed(self, **changes: Any) -> Entry:
         entry = self._replace(updated=float(clock.wall()), **changes)
+        return entry._replace(checksum=entry._checksum())
+
+    def disowned(self) -> Entry:
+        """With a running owner marked as dead. Damage is kept as it is."""
+        if self.status != RUNNING or not self.intact:
+            return self
+        entry = self._replace(owner=f"{NO_LOCK}:{self.owner.partition(':')[2]}")
         return entry._replace(checksum=entry._checksum())
 
     def _checksum(self) -> str:
@@ -74,6 +84,8 @@ class Record(NamedTuple):
     payload: bytes
     checksum: str = ""
     signature: str = ""
+    manifest: str = ""  # lists its chunks, if it has any
+    buffers: Sequence[Iterable[Piece]] = ()  # to be written with it; each is iterated once
 
     @classmethod
     def of(cls, entry: str, part: str, seq: int, value: object, detail: str = "{}") -> Record:
@@ -81,20 +93,16 @@ class Record(NamedTuple):
             codec_name, payload = codec.encode(value)
         except codec.Unencodable as error:
             raise StoreError(str(error)) from error
-        if len(payload) > MAX_RECORD_BYTES:
-            raise StoreError(
-                f"a record of {len(payload):,} bytes is over the limit of {MAX_RECORD_BYTES:,}; "
-                "keep bulk data in files, and their paths in the record"
-            )
         return cls(entry, part, seq, codec_name, keys.main_name(), detail, payload)
 
     def sealed(self) -> tuple[Any, ...]:
         """The row to write."""
         checksum = self._checksum()
-        return (*self[:7], checksum, signature_of(checksum))
+        return (*self[:7], checksum, signature_of(checksum), self.manifest)
 
     def _checksum(self) -> str:
-        digest = sha256(b"%a" % (self[:6],))
+        header = (*self[:6], self.manifest) if self.manifest else self[:6]
+        digest = sha256(b"%a" % (header,))
         digest.update(self.payload if isinstance(self.payload, bytes) else b"")
         return digest.hexdigest()
 
@@ -102,15 +110,33 @@ class Record(NamedTuple):
     def facts(self) -> dict[str, Any]:
         return dict(json.loads(self.detail))
 
-    def verified(self) -> Record:
-        """This record, if it is as its writer left it and that writer is trusted."""
-        secret = _secret()
+    @property
+    def chunked(self) -> Manifest:
+        return _parse_manifest(self.manifest) if self.manifest else Manifest(False, "")
+
+    @property
+    def buffer_sizes(self) -> list[int]:
+        """Of the buffers that a stored record was written with."""
+        manifest = self.chunked
+        sizes = [sum(chunk.size for chunk in chunks) for chunks in manifest.buffers]
+        return sizes[:-1] if manifest.has_payload else sizes
+
+    def damaged(self, how: str) -> Damaged:
+        return Damaged(
+            f"{self._title} is damaged: {how}; `ftguard store verify` lists all damage",
+            position=self.seq,
+        )
+
+    def undamaged(self) -> Record:
+        """This row, if it is as its writer left it."""
         if self.checksum != self._checksum():
-            raise Damaged(
-                f"{self._title} is damaged: it does not match its checksum; "
-                "`ftguard store verify` lists all damage",
-                position=self.seq,
-            )
+            raise self.damaged("it does not match its checksum")
+        return self
+
+    def verified(self) -> Record:
+        """This row, if it is as its writer left it and that writer is trusted."""
+        secret = _secret()
+        self.undamaged()
         if not secret:
             problem = self.signature and "is signed; set FTGUARD_SECRET to its writer's secret"
         elif not self.signature:
@@ -141,6 +167,12 @@ class Record(NamedTuple):
     @property
     def _title(self) -> str:
         return f"record {self.part!r} {self.seq} of entry {str(self.entry)[:12]}"
+
+
+ENTRY_COLUMNS = ", ".join(Entry._fields)
+RECORD_COLUMNS = ", ".join(Record._fields[:-1])
+
+_parse_manifest = lru_cache(maxsize=2)(Manifest.parse)  # it is asked for once for each buffer
 
 
 def signature_of(checksum: str) -> str:
