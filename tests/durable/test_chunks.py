@@ -141,7 +141,8 @@ def test_results_and_transactions_of_any_size(any_store, monkeypatch):
     noise = idempotent_section(key="size", store=any_store, name="noise")(
         lambda size: os.urandom(size)
     )
-    assert (data := noise(2000)) == noise(2000)
+    data = noise(2000)
+    assert noise(2000) == data
     with Journal("big", [data], any_store) as journal:
         journal.transaction(list.append)(data)
     with Journal("big", [], any_store) as journal:
