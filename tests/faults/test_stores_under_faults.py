@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 
 import ftguard
-from ftguard.durable import _admin, _inspection
+from ftguard.durable import _inspection
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._open import StoreChoice
 from ftguard.faults import crash_test, inject, sweep
