@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -89,7 +90,10 @@ class Subscription:
 
 # Changed and copied in single operations, so there is no lock for a fork to catch held.
 _subscriptions: dict[Subscription, None] = {}
-_publishing = threading.local()
+_notifying: set[int] = set()  # threads, or greenlets once gevent has patched `get_ident`
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_notifying.clear)
 
 
 def subscribe(listener: Callable[[Event], object]) -> Subscription:
@@ -112,10 +116,11 @@ def _publish(event: Event) -> None:
 
 def _notify(event: Event) -> None:
     # A listener that is itself guarded would otherwise hear of its own faults without end.
-    if getattr(_publishing, "active", False):
+    here = threading.get_ident()
+    if here in _notifying:
         return
     try:
-        _publishing.active = True
+        _notifying.add(here)
         for subscription in tuple(_subscriptions):
             try:
                 subscription._listener(event)
@@ -125,4 +130,4 @@ def _notify(event: Event) -> None:
                 with suppress(Exception):
                     _log.error("the listener %s raised %s", name, type(error).__name__)
     finally:
-        _publishing.active = False
+        _notifying.discard(here)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from contextlib import _GeneratorContextManagerBase
 from inspect import isawaitable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from ftguard._core import blocking, clock
 from ftguard._core.unguardable import Unguardable as Unguardable
@@ -79,7 +79,7 @@ def is_future(kind: type) -> bool:
     return hasattr(kind, "_asyncio_future_blocking")
 
 
-def refuse(fn: Function, result: Any) -> None:
+def refuse(fn: Function, result: Any) -> NoReturn:
     name = getattr(fn, "__qualname__", type(fn).__qualname__)
     if isinstance(result, Coroutine):
         result.close()

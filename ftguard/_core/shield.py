@@ -8,6 +8,8 @@ from collections.abc import Callable, Generator
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
+from ftguard._core import greenlets
+
 
 class Owner(Protocol):
     def postpone(self) -> None:
@@ -18,7 +20,7 @@ class Owner(Protocol):
 
 
 class Shield:
-    """One thread's protection. While `depth` is above zero, no interrupt is sent to it."""
+    """A thread's or a greenlet's protection. While `depth` is above zero, it gets no interrupt."""
 
     __slots__ = ("deferred", "depth", "stopping", "target")
 
@@ -54,9 +56,14 @@ class Interrupt(BaseException):
 
     def __init__(self, *args: object) -> None:
         super().__init__("a watchdog's deadline has passed; let this exception go on")
-        self.owner = _local.shield.target  # another thread can send only the class
+        self.owner = shielded().target  # another thread can send only the class
         if self.owner is not None:
             self.owner.postpone()
+
+    @classmethod
+    def of(cls, owner: Owner) -> Interrupt:
+        shielded().target = owner
+        return cls()
 
     def __reduce__(self) -> tuple[Any, ...]:  # it travels as the cause of a WatchdogTimeout
         return Interrupt.__new__, (Interrupt, *self.args), {"owner": None}
@@ -72,6 +79,9 @@ _local = _Local()
 
 def shielded() -> Shield:
     """`with shielded():` holds interrupts back until the block ends. Never await inside it."""
+    if greenlets.in_use and (greenlet := greenlets.current()).parent is not None:
+        own = vars(greenlet)
+        return own.get("_ftguard_shield") or own.setdefault("_ftguard_shield", Shield())  # type: ignore[no-any-return]
     return _local.shield
 
 

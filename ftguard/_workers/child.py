@@ -8,12 +8,13 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Awaitable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from inspect import isawaitable
 from typing import Any
 
+from ftguard._core import loops
 from ftguard._core.call import Args, Function, Kwargs, is_unfinished, refuse
 from ftguard._workers import failures, protocol, relay, shipping
 from ftguard._workers.arithmetic import Arithmetic
@@ -59,7 +60,7 @@ class _Server:
         self._loaded = False
 
     def answer(self, request: bytes) -> tuple[int, bytes]:
-        call, plain, changed, setups, memory = pickle.loads(request)
+        call, loop, changed, setups, memory = pickle.loads(request)
         self._loaded = False
         shipping.forget_copies()
         try:
@@ -68,9 +69,9 @@ class _Server:
                 self._wanted.adopt()
                 self._adopted = Surroundings.capture()
             if setups or memory is not None:
-                result = self._run_within(setups, memory, call, plain)
+                result = self._run_within(setups, memory, call, loop)
             else:
-                result = self._run(self._load_call(call), plain)
+                result = self._run(self._load_call(call), loop)
             return protocol.RETURNED, _dump_result(result)
         except BaseException as error:
             kind = protocol.RAISED if self._loaded else protocol.UNLOADABLE
@@ -81,7 +82,7 @@ class _Server:
                 os._exit(0)
 
     def _run_within(
-        self, setups: list[bytes], memory: int | None, call: shipping.PackedCall, plain: bool
+        self, setups: list[bytes], memory: int | None, call: shipping.PackedCall, loop: str | None
     ) -> Any:
         with ExitStack() as stack:
             for channel, setup in enumerate(setups, 1):
@@ -91,7 +92,7 @@ class _Server:
             loaded = self._load_call(call)
             if memory is not None:
                 stack.enter_context(_memory_cap(memory))
-            return self._run(loaded, plain)
+            return self._run(loaded, loop)
 
     def _load_call(self, call: shipping.PackedCall) -> Any:
         if isinstance(call, bytes):
@@ -111,26 +112,20 @@ class _Server:
             self._wanted.arithmetic.adopt()
         return loaded
 
-    def _run(self, call: tuple[Function, Args, Kwargs], plain: bool) -> Any:
+    def _run(self, call: tuple[Function, Args, Kwargs], loop: str | None) -> Any:
         function, args, kwargs = call
         self._loaded, modules = True, len(sys.modules)
         relay.send(protocol.STARTED)
         try:
             result = function(*args, **kwargs)
-            if not plain and isawaitable(result):
-                import asyncio
-
-                result = asyncio.run(_awaited(result))
+            if loop is not None and isawaitable(result):
+                result = loops.BY_NAME[loop].run(result)
         finally:
             if len(sys.modules) != modules:  # what an import sets, it will not set again
                 self._wanted = self._wanted._replace(arithmetic=Arithmetic.capture())
         if is_unfinished(type(result)):
             refuse(function, result)
         return result
-
-
-async def _awaited(work: Awaitable[Any]) -> Any:
-    return await work
 
 
 def _dump_result(result: object) -> bytes:

@@ -15,14 +15,25 @@ Place = tuple[str, int, str]  # a file, a line and a function
 PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 STDLIB = os.path.dirname(traceback.__file__) + os.sep
 
+_RAN_ON = (
+    ". The code could not be stopped at the deadline, and ran on. With isolate=True "
+    '(in a vote, run="processes") it would run in a process that is killed in time.'
+)
+
 
 def timed_out(
-    guard: str | None, limit: float, elapsed: float, stack: Iterable[Place], what: str = "result"
+    guard: str | None,
+    limit: float,
+    elapsed: float,
+    stack: Iterable[Place],
+    what: str = "result",
+    *,
+    ran_on: bool = False,
 ) -> WatchdogTimeout:
     where, last = _described(stack)
     return WatchdogTimeout(
         f"no {what} within the limit of {limit:g} s (ended after {elapsed:.3f} s{last}); "
-        "see .where for the stack, and raise the limit if the work needs longer",
+        f"see .where for the stack, and raise the limit if the work needs longer{_RAN_ON * ran_on}",
         guard=guard,
         limit=limit,
         elapsed=elapsed,
@@ -55,7 +66,8 @@ def died(guard: str | None, returncode: int | None, stack: Iterable[Place]) -> W
 
 def parse_dump(text: str) -> list[Place]:
     """The main thread's stack, outermost first, from faulthandler's dump of all threads."""
-    main_thread = text.rpartition("(most recent call first):")[2]
+    python_part = text.partition("Current thread's C stack trace")[0]  # which 3.14 adds
+    main_thread = python_part.rpartition("(most recent call first):")[2]
     found = re.findall(r'^  File "(.*)", line (\d+) in (.*)$', main_thread, re.MULTILINE)
     return [(file, int(line), name) for file, line, name in reversed(found)][1:]  # [0] boots it
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import logging
 import os
 import signal
 import threading
@@ -16,7 +17,10 @@ from ftguard.errors import WorkerDied
 
 MOST_BUSY = max(32, 4 * (os.cpu_count() or 1))  # further calls wait their turn
 MOST_IDLE = max(8, os.cpu_count() or 1)
+_GROWTH_SETTING = "FTGUARD_WORKER_GROWTH_MB"
+_DEFAULT_GROWTH = 256
 
+_log = logging.getLogger("ftguard")
 _idle: list[Worker] = []
 _busy: set[Worker] = set()
 
@@ -103,10 +107,22 @@ def pooled(job: Job, switch: KillSwitch | None = None) -> Steps[Any]:
             if switch is not None:
                 switch.detach(worker)
             _busy.discard(worker)
-            if worker.reusable and len(_idle) < MOST_IDLE:
+            if worker.reusable and len(_idle) < MOST_IDLE and not _has_outgrown(worker):
                 _idle.append(worker)
             else:
                 worker.close()
+
+
+def _has_outgrown(worker: Worker) -> bool:
+    """A leak in the code that workers run must not add up without end."""
+    growth = worker.memory_growth() >> 20
+    if not growth:
+        return False
+    setting = os.environ.get(_GROWTH_SETTING) or str(_DEFAULT_GROWTH)
+    if not setting.isdecimal():  # raising would lose the call's result
+        _log.error("%s takes a whole number; using %d", _GROWTH_SETTING, _DEFAULT_GROWTH)
+        return growth > _DEFAULT_GROWTH
+    return growth > int(setting)
 
 
 def _forget_all() -> None:

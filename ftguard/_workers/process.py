@@ -17,11 +17,13 @@ from ftguard._core.shield import shielded
 from ftguard._workers import child, protocol
 from ftguard._workers.surroundings import Surroundings
 
+# It imports this very ftguard, even if the path has another first.
 _BOOT = (
-    "import sys; sys.path[:] = sys.argv[4:]; "
+    "import sys; sys.path.insert(0, sys.argv[4]); import ftguard; sys.path[:] = sys.argv[5:]; "
     "__import__('ftguard._workers.child')._workers.child.serve(*map(int, sys.argv[1:4]))"
 )
 _NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
+_MEASURE_EVERY = 0.01
 _REAPING_TIME = 5.0  # a process stuck in the kernel outlasts even SIGKILL
 
 _running: set[Process] = set()
@@ -37,6 +39,8 @@ class Process:
         self.doomed = False
         self.owes_answer = False
         self._reaped = False
+        self._least_memory = sys.maxsize
+        self._next_measurement = 0.0
         self._lock = threading.RLock()  # so that no signal goes to a process id after its reaping
         self._fds: list[int] = []
         theirs: list[int] = []
@@ -88,6 +92,20 @@ class Process:
             return os.read(self._last_words, 1 << 16).decode(errors="replace")
         except BlockingIOError:
             return ""
+
+    def memory_growth(self) -> int:
+        """0 where there is no /proc, and between measurements, which would slow short calls."""
+        now = time.monotonic()
+        if now < self._next_measurement:
+            return 0
+        self._next_measurement = now + _MEASURE_EVERY
+        try:
+            with open(f"/proc/{self.pid}/statm", "rb") as sizes:
+                resident = int(sizes.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        except OSError:
+            return 0
+        self._least_memory = min(self._least_memory, resident)
+        return resident - self._least_memory
 
     def signal(self, number: int, *, group: bool = True) -> None:
         with self._lock, suppress(ProcessLookupError, PermissionError):
@@ -147,7 +165,7 @@ def _spawn(fds: list[int], env: dict[bytes, bytes]) -> int:
     home = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     path = [*(entry for entry in sys.path if isinstance(entry, str)), home]
     process = subprocess.Popen(
-        [sys.executable, *flags, "-c", _BOOT, *map(str, fds), *path],
+        [sys.executable, *flags, "-c", _BOOT, *map(str, fds), home, *path],
         stdin=subprocess.DEVNULL,
         env={**os.environb, **env} if env else None,
         pass_fds=fds,

@@ -10,16 +10,20 @@ from __future__ import annotations
 import inspect
 import io
 import marshal
+import os
 import pickle
 import sys
+import threading
 import types
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any
 
 from ftguard._core.codec import lookup, refuse_handle
+from ftguard._core.shield import shielded
 from ftguard._workers.arithmetic import Arithmetic
 
 _CACHED_FUNCTION = type(lru_cache(len))
@@ -39,6 +43,7 @@ PackedCall = bytes | tuple[bytes, tuple[Any, ...], dict[str, Any]]
 _names: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 _originals: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # in a parent
 _copies: dict[int, tuple[Any, int]] = {}  # in a worker: id(copy) -> (copy, id of its original)
+_registry_lock = threading.RLock()
 
 
 def dumps(obj: object, *, to_parent: bool = False) -> bytes:
@@ -171,20 +176,48 @@ def _copying_pickler() -> type:
     import cloudpickle
 
     class CopyingPickler(_Rules, cloudpickle.Pickler):  # type: ignore[misc]
+        def __init__(self, *args: Any) -> None:
+            super().__init__(*args)
+            self._copied_from: set[types.ModuleType] = set()
+
+        def reducer_override(self, obj: Any) -> Any:
+            if type(obj) is types.ModuleType and obj in self._copied_from:
+                with _by_value(obj):
+                    return self.dispatch_table[types.ModuleType](obj)
+            return super().reducer_override(obj)
+
         def by_copy(self, obj: Any) -> Any:
-            module = sys.modules.get(obj.__module__)
-            if module and module.__name__ != "__main__" and not _importable(obj.__module__):
-                cloudpickle.register_pickle_by_value(module)
             self.note_copy(obj)
             if type(obj) is _CACHED_FUNCTION:
                 return _cached, (obj.__wrapped__, obj.cache_parameters())
-            recipe = cloudpickle.Pickler.reducer_override(self, obj)
+            module = sys.modules.get(obj.__module__)
+            if module is None or module.__name__ == "__main__" or _importable(obj.__module__):
+                recipe = cloudpickle.Pickler.reducer_override(self, obj)
+            else:
+                self._copied_from.add(module)
+                with _by_value(module):
+                    recipe = cloudpickle.Pickler.reducer_override(self, obj)
             if type(obj) is types.FunctionType and recipe is not NotImplemented:
                 defaults = obj.__defaults__, obj.__kwdefaults__
                 return _with_defaults, (*recipe[:2], *defaults), *recipe[2:]
             return recipe
 
     return CopyingPickler
+
+
+@contextmanager
+def _by_value(module: types.ModuleType) -> Iterator[None]:
+    """For one step only: the registry is the whole program's, and Dask or Ray obey it too."""
+    import cloudpickle
+
+    with shielded(), _registry_lock:
+        was_registered = module.__name__ in cloudpickle.list_registry_pickle_by_value()
+        cloudpickle.register_pickle_by_value(module)
+        try:
+            yield
+        finally:
+            if not was_registered:
+                cloudpickle.unregister_pickle_by_value(module)
 
 
 def _by_name(obj: Any) -> Any:
@@ -217,7 +250,8 @@ def _importable(module: str | None) -> bool:
         return False
     package = module.partition(".")[0]
     origin = getattr(getattr(sys.modules.get(package), "__spec__", None), "origin", None)
-    return package in sys.stdlib_module_names or _found_at(package, origin)
+    is_given = package == "ftguard" or package in sys.stdlib_module_names
+    return is_given or _found_at(package, origin)
 
 
 @lru_cache(1024)
@@ -252,3 +286,12 @@ def _with_defaults(make: Any, args: tuple[Any, ...], positional: Any, keyword: A
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:
     return lru_cache(**parameters)(function)
+
+
+def _replace_lock() -> None:
+    global _registry_lock
+    _registry_lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_replace_lock)

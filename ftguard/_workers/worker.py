@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from ftguard import events
+from ftguard._core import loops
 from ftguard._core.call import Unguardable
 from ftguard._core.shield import shielded
 from ftguard._workers import child, diagnosis, failures, protocol, relay, shipping
@@ -23,6 +24,7 @@ from ftguard._workers.surroundings import Surroundings
 from ftguard._workers.waiting import Steps, block_on
 
 TRANSFER_TIME = 60.0  # for a worker to start and import, or to hand over a result
+_STALL_TIME = 1.0  # past the deadline, a result may go on arriving only with shorter gaps
 _DUMP_TIME = 0.5
 _EXIT_TIME = 1.0
 _LOOK_EVERY = 0.5  # a fork made in C can hold the pipe open after the worker's death
@@ -96,6 +98,10 @@ class Worker:
         process = self._process
         return process is not None and not process.doomed and not process.owes_answer
 
+    def memory_growth(self) -> int:
+        """Bytes of resident memory gained since the lowest that this has seen."""
+        return 0 if self._process is None else self._process.memory_growth()
+
     def start(self) -> Process:
         """Start the process now, without waiting for it to be ready."""
         with shielded():
@@ -161,7 +167,8 @@ class Worker:
                 if process.surroundings is None or not process.surroundings.still_hold():
                     here = process.surroundings = Surroundings.capture()
                     changed = here._replace(environment=here.environment | self._env)
-                request = pickle.dumps((call, job.plain, changed, setups, self._memory))
+                loop = None if job.plain else (loops.running() or loops.ASYNCIO).name
+                request = pickle.dumps((call, loop, changed, setups, self._memory))
                 ending = yield from _Exchange(process, job, aboard).run(request)
                 process.owes_answer = False
             finally:
@@ -231,7 +238,8 @@ class _Exchange:
         """
         process, messages = self._process, self._process.inbox.messages
         sent = process.write(request) if request else 0
-        left = self._deadline - time.monotonic()
+        heard_at = time.monotonic()
+        left = self._deadline - heard_at
         while True:
             yield left if left < _LOOK_EVERY else _LOOK_EVERY, process.fd, sent < len(request)
             now = time.monotonic()
@@ -256,9 +264,12 @@ class _Exchange:
             if sent < len(request):
                 sent += process.write(memoryview(request)[sent:])
             left = self._deadline - now
-            if left < 0 and not came:
+            if came:
+                heard_at = time.monotonic()
+            elif left < 0:
                 handing_over = request and process.inbox.arriving() in protocol.ENDINGS
-                if not handing_over or (left := left + TRANSFER_TIME) < 0:
+                left = min(left + TRANSFER_TIME, heard_at + _STALL_TIME - now)
+                if not handing_over or left < 0:
                     return None
 
     def _handle(self, message: protocol.Message, in_time: bool = False) -> None:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ftguard.events import Event
     from ftguard.faults._pytest_faults import Faults
 
-_SEED = pytest.StashKey[int]()
+_SEED = "_ftguard_seed"  # an attribute of the config, since pytest 6 has no stash
 _HELP = 'the seed of injected faults and of the guards\' jitter: a number (default 0) or "random"'
 
 
@@ -31,7 +31,7 @@ def pytest_configure(config: pytest.Config) -> None:
 
         text = int.from_bytes(os.urandom(4))
     try:
-        config.stash[_SEED] = int(text)
+        setattr(config, _SEED, int(text))
     except ValueError:
         raise pytest.UsageError(
             f'--ftguard-seed takes a whole number or "random"; got {text!r}'
@@ -40,10 +40,12 @@ def pytest_configure(config: pytest.Config) -> None:
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_configure_node(node: Any) -> None:
-    node.workerinput["ftguard_seed"] = str(node.config.stash[_SEED])
+    node.workerinput["ftguard_seed"] = str(getattr(node.config, _SEED))
 
 
 def _hooks(config: pytest.Config) -> ModuleType:
+    if int(pytest.__version__.partition(".")[0]) < 8:
+        pytest.fail(f"this fixture needs pytest 8 or later; this is {pytest.__version__}", False)
     from ftguard.faults import _pytest_faults
 
     if not config.pluginmanager.is_registered(_pytest_faults):
@@ -56,7 +58,7 @@ def ftguard_seed(request: pytest.FixtureRequest) -> Iterator[int]:
     """The value of --ftguard-seed. It seeds the guards' jitter, and is shown if the test fails."""
     from ftguard.testing import seeded
 
-    seed = request.node.stash[_hooks(request.config).SEED] = request.config.stash[_SEED]
+    seed = request.node.stash[_hooks(request.config).SEED] = getattr(request.config, _SEED)
     with seeded(seed):
         yield seed
 

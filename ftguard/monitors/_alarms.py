@@ -32,7 +32,7 @@ def claim_signal(handler: Handler) -> int | None:
         if signal.getsignal(number) in (signal.SIG_DFL, handler):
             try:
                 signal.signal(number, handler)
-            except (OSError, ValueError):  # a subinterpreter has no signals
+            except (OSError, ValueError):  # only the main interpreter's main thread may
                 return None
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
             return number
@@ -73,11 +73,14 @@ class KernelTimer:
         return None
 
     def set(self, when: float) -> None:
-        setting = self._off
-        if when < _FAR_OFF:
-            setting = self._on
-            setting[2], setting[3] = divmod(int(when * 1e9) + 1000, 1_000_000_000)
+        if when >= _FAR_OFF:
+            return self.stop()
+        setting = self._on
+        setting[2], setting[3] = divmod(int(when * 1e9) + 1000, 1_000_000_000)
         self._settime(self._timer, _TIMER_ABSTIME, setting, None)
+
+    def stop(self) -> None:
+        self._settime(self._timer, _TIMER_ABSTIME, self._off, None)
 
 
 class Monitor:

@@ -140,7 +140,7 @@ class _Supervisor(Guard):
         kwargs = {name: _replayable(value) for name, value in call.kwargs.items()}
         return Job(
             run_stoppably,
-            (call.target, args, kwargs),
+            (call.target, args, kwargs, call.is_async),
             timeout=self.silence,
             guard=self.name,
             on_beat=on_beat,

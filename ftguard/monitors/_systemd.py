@@ -15,8 +15,9 @@ class ServiceManager:
 
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
-        ours = os.environ.get("WATCHDOG_PID", "") in ("", str(os.getpid()))
-        speaks = ours and address.startswith(("/", "@")) and not relay.in_worker()
+        # Behind a launcher the watchdog is the launcher's, but only we know when we are ready.
+        self._feeds = os.environ.get("WATCHDOG_PID", "") in ("", str(os.getpid()))
+        speaks = address.startswith(("/", "@")) and not relay.in_worker()
         self._address = ("\0" + address[1:] if address[0] == "@" else address) if speaks else None
         microseconds = os.environ.get("WATCHDOG_USEC", "")
         self._gap = min(int(microseconds) / 1e7, 0.1) if microseconds.isdecimal() else 0.1
@@ -24,9 +25,13 @@ class ServiceManager:
 
     def feed(self) -> None:
         now = time.monotonic()
-        if self._fed_at is None or now - self._fed_at >= self._gap:
-            self._send(b"WATCHDOG=1" if self._fed_at else b"READY=1\nWATCHDOG=1")
-            self._fed_at = now
+        if self._fed_at is None:
+            self._send(b"READY=1\nWATCHDOG=1" if self._feeds else b"READY=1")
+        elif self._feeds and now - self._fed_at >= self._gap:
+            self._send(b"WATCHDOG=1")
+        else:
+            return
+        self._fed_at = now
 
     def stopping(self) -> None:
         self._send(b"STOPPING=1")

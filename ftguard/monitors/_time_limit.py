@@ -10,7 +10,7 @@ from ftguard._workers.pool import KillSwitch, pooled
 from ftguard._workers.waiting import complete
 from ftguard._workers.worker import Job
 from ftguard.errors import WatchdogTimeout, WorkerDied
-from ftguard.monitors._deadline import Deadline, awaiting_task
+from ftguard.monitors._task_deadlines import new_deadline, plain_deadline
 
 
 async def limited(
@@ -46,9 +46,11 @@ class TimeLimit(Block):
 
     def __enter__(self) -> None:
         assert self._seconds is not None
-        task = awaiting_task() if self._is_async else None
-        self._deadline = Deadline(self._seconds, task, None)
-        self._deadline.arm(awaited=self._is_async)
+        if self._is_async:
+            self._deadline = new_deadline(self._seconds, awaited=True)
+        else:
+            self._deadline = plain_deadline(self._seconds)
+        self._deadline.arm()
 
     def _close(self, error: BaseException | None) -> None:
         self.breach = self._deadline.end(error, self._guard)

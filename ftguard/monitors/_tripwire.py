@@ -3,19 +3,27 @@
 The jump at the bottom of some loops is missing from the exception table, so an exception that
 arrives there (Ctrl-C too) leaves the function without running any handler. In such a loop we
 trace the code, and raise at an instruction that is in the table.
+
+Without a GIL, no thread can test another's shield and interrupt it in one step. There the late
+thread is summoned: at its next line it looks at its own deadlines, and lays a wire for itself.
 """
 
 from __future__ import annotations
 
 import dis
+import os
 import sys
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import lru_cache
 from itertools import pairwise
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
+from ftguard._core import greenlets
+
+FREE_THREADED = "t" in getattr(sys, "abiflags", "")
+
+_thread_id = greenlets.unpatched("_thread", "get_ident")
 _monitoring: Any = getattr(sys, "monitoring", None)
 _TOOL_NAME = "ftguard watchdog"
 _CHECKPOINTS = ("CALL", "CALL_KW", "CALL_FUNCTION_EX", "RESUME")  # where signals are handled
@@ -35,24 +43,27 @@ class Tripwire:
         self._on_trip = on_trip
         self._tracer: list[Any] = []  # the one that we displaced
 
-    def lay_if_needed(self, frames: list[FrameType]) -> bool:
+    def lay_if_needed(self, frames: list[FrameType], *, always: bool) -> bool:
         """Would an interrupt sent now be at risk? If so, the wire is laid where Python allows.
 
         `frames` are the thread's innermost, then those of its nearest callers.
         """
         top, loops = frames[0], _loops(frames[0].f_code)
-        from_outside = threading.get_ident() != self._thread
-        if from_outside and sys.version_info >= (3, 13):  # it lands a step later, maybe in a caller
+        from_outside = _thread_id() != self._thread
+        if always:
+            at_risk = True
+        elif from_outside and sys.version_info >= (3, 13):  # it may land later, in a caller
             at_risk = any(_loops(frame.f_code).bare_jumps for frame in frames)
         elif from_outside and _monitoring:  # it may stay pending until the loop's end
             at_risk = any(top.f_lasti in body for body in loops.bodies)
         else:
             at_risk = top.f_lasti in loops.bare_jumps
         if at_risk and _monitoring and (tool := _tool()) is not None:
-            for frame in frames:
-                _wires[frame.f_code, self._thread] = self
-                _monitoring.set_local_events(tool, frame.f_code, _monitoring.events.INSTRUCTION)
-        elif at_risk and not from_outside and not self._tracer:
+            with _lock:
+                for frame in frames:
+                    _wires[frame.f_code, self._thread] = self
+                    _monitoring.set_local_events(tool, frame.f_code, _monitoring.events.INSTRUCTION)
+        elif at_risk and not (always or from_outside or self._tracer):
             self._tracer.append(sys.gettrace())
             top.f_trace = self._on_line
             sys.settrace(lambda *_: None)
@@ -62,11 +73,25 @@ class Tripwire:
         if self._tracer:
             sys.settrace(self._tracer.pop())
         if _wires:
-            for code, thread in list(_wires):
-                if thread == self._thread:
-                    _wires.pop((code, thread), None)
+            with _lock:
+                for code in [code for code, thread in list(_wires) if thread == self._thread]:
+                    _wires.pop((code, self._thread), None)
                     if all(other is not code for other, _ in list(_wires)):
                         _monitoring.set_local_events(_tool(), code, 0)
+
+    def summon(self, look: Callable[[FrameType], None]) -> None:
+        """From another thread: have this one call `look(frame)` once, as soon as it runs."""
+        with _lock:
+            _summoned[self._thread] = look
+            _follow_summons()
+
+    @staticmethod
+    def dismiss_all_but(threads: Container[int]) -> None:
+        if _summoned:
+            with _lock:
+                for thread in [each for each in _summoned if each not in threads]:
+                    del _summoned[thread]
+                _follow_summons()
 
     def _on_line(self, frame: FrameType, event: str, arg: object) -> None:
         if event == "line":
@@ -80,10 +105,30 @@ def about_to_await(frame: FrameType) -> bool:
 
 
 _wires: dict[tuple[CodeType, int], Tripwire] = {}
+_summoned: dict[int, Callable[[FrameType], None]] = {}
+_lock = greenlets.unpatched("_thread", "RLock")()
+
+
+def _follow_summons() -> None:
+    """Every thread pays for these events, so they are on only while a thread is summoned."""
+    if (tool := _tool()) is not None:
+        events = _monitoring.events
+        wanted = events.LINE | events.JUMP | events.PY_RETURN if _summoned else 0
+        if _monitoring.get_events(tool) != wanted:
+            _monitoring.set_events(tool, wanted)
+
+
+def _on_step(code: CodeType, *_: object) -> None:
+    if _thread_id() in _summoned:
+        with _lock:
+            look = _summoned.pop(_thread_id(), None)
+            _follow_summons()
+        if look is not None:
+            look(sys._getframe(1))
 
 
 def _on_instruction(code: CodeType, offset: int) -> None:
-    wire = _wires.get((code, threading.get_ident()))
+    wire = _wires.get((code, _thread_id()))
     if wire is not None and offset in _loops(code).safe:
         wire._on_trip(sys._getframe(1))
 
@@ -94,6 +139,8 @@ def _tool() -> int | None:
     if tool is None and (tool := owners.get(None)) is not None:
         _monitoring.use_tool_id(tool, _TOOL_NAME)
         _monitoring.register_callback(tool, _monitoring.events.INSTRUCTION, _on_instruction)
+        for event in ("LINE", "JUMP", "PY_RETURN"):
+            _monitoring.register_callback(tool, getattr(_monitoring.events, event), _on_step)
     return tool
 
 
@@ -117,3 +164,13 @@ def _loops(code: CodeType) -> _Loops:
         elif this.opname in _CHECKPOINTS and (following.offset in covered or not covered):
             safe.add(following.offset)
     return _Loops(frozenset(jumps), tuple(bodies), frozenset(safe))
+
+
+def _start_afresh() -> None:
+    global _lock
+    _lock = type(_lock)()
+    Tripwire.dismiss_all_but(())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)

@@ -12,13 +12,14 @@ from types import FrameType
 from typing import Any, TypeVar
 
 from ftguard._core import options
-from ftguard._core.call import Call, Function
+from ftguard._core.call import Call, Function, is_unfinished, refuse
 from ftguard._core.guard import Guard, wrap
 from ftguard._core.reporter import Reporter
 from ftguard._core.shield import Block, shielded
 from ftguard.errors import WatchdogTimeout, WorkerDied
-from ftguard.monitors._deadline import Deadline, awaiting_task, current_task, current_watch
+from ftguard.monitors._deadline import Deadline, current_watch
 from ftguard.monitors._hooks import Hook
+from ftguard.monitors._task_deadlines import current_runner, new_deadline
 from ftguard.monitors._time_limit import TimeLimit
 
 _F = TypeVar("_F")
@@ -48,7 +49,7 @@ class watchdog(Block):
         if name is not None and not (isinstance(name, str) and name):
             raise TypeError(f'name takes a non-empty string, as in name="sensor"; got {name!r}')
         self._limit = float(seconds)
-        self._isolate = options.flag("isolate", isolate)
+        self._isolate = isolate is not False and options.flag("isolate", isolate)
         self._on_expire = None if on_expire is None else Hook("on_expire", on_expire)
         self._name = name
         self._reporter = Reporter(name or "watchdog", "watchdog")
@@ -100,19 +101,20 @@ class watchdog(Block):
                 "under @watchdog(seconds, isolate=True)"
             )
         self._reporter.calls += 1
-        task = awaiting_task() if awaited else current_task()
-        deadline = Deadline(self._limit, task, _own_generator(caller))
+        generator = None if awaited else _own_generator(caller)
+        deadline = new_deadline(self._limit, generator, awaited=awaited)
         dog = Dog(deadline)
         self._entries.append(deadline)
-        deadline.arm(awaited=awaited)
+        deadline.arm()
         return dog
 
     def _entry(self) -> Deadline:
         """Threads and tasks can share one watchdog; this is the caller's latest entry."""
         entries = self._entries[:]
         if len(entries) > 1:
-            here = current_watch(), current_task()
-            entries = [each for each in entries if (each.watch, each.task) == here] or entries
+            watch, runner = current_watch(), current_runner()
+            here = [each for each in entries if each.watch is watch]
+            entries = [each for each in here if each.runner in (runner, None)] or here or entries
         return entries[-1]
 
     def _end(self, error: BaseException | None) -> WatchdogTimeout | None:
@@ -178,11 +180,43 @@ class _Watchdog(Guard):
                 return await call.invoke()
         except (WatchdogTimeout, WorkerDied) as error:
             if error is limit.breach:  # not that of a guard further in
-                with shielded():
-                    _report(self.reporter, error)
-                if self.on_expire is not None and isinstance(error, WatchdogTimeout):
-                    await self.on_expire.run(error, call.is_async)
+                await self._expired(error, call.is_async)
             raise
+
+    def entry(self) -> Function:
+        if self.isolate or not self.is_async:
+            return super().entry()
+        target, reporter, limit, name = self.target, self.reporter, self.limit, self.name
+
+        async def enter(*args: Any, **kwargs: Any) -> Any:
+            """The same as `run`, with fewer layers. No interrupt of ours lands in this file."""
+            reporter.calls += 1
+            deadline = new_deadline(limit, awaited=True)
+            deadline.arm()
+            try:
+                result = await target(*args, **kwargs)
+            except BaseException as error:
+                with shielded():
+                    timeout = deadline.end(error, name)
+                if timeout is None:
+                    raise
+            else:
+                with shielded():
+                    timeout = deadline.end(None, name)
+                if timeout is None:
+                    return refuse(target, result) if is_unfinished(type(result)) else result
+            try:
+                raise timeout
+            finally:
+                await self._expired(timeout, True)
+
+        return enter
+
+    async def _expired(self, error: WatchdogTimeout | WorkerDied, is_async: bool) -> None:
+        with shielded():
+            _report(self.reporter, error)
+        if self.on_expire is not None and isinstance(error, WatchdogTimeout):
+            await self.on_expire.run(error, is_async)
 
 
 def _report(reporter: Reporter, error: WatchdogTimeout | WorkerDied) -> None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextvars
+import queue
 import threading
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from ftguard._core import loops
@@ -38,7 +38,7 @@ class VersionGroup:
 
     def __init__(self, call: Call) -> None:
         self._call = call
-        self._arrivals: SimpleQueue[Outcome] = SimpleQueue()
+        self._arrivals: queue.SimpleQueue[Outcome] = queue.SimpleQueue()  # gevent may patch it
         self._cancellable: list[Any] = []
 
     def deliver(self, outcome: Outcome) -> None:
@@ -72,7 +72,7 @@ class VersionGroup:
             try:
                 # In short waits, since a watchdog cannot interrupt a long one in another thread.
                 return self._arrivals.get(timeout=max(0.0, min(0.05, left)))
-            except Empty:
+            except queue.Empty:
                 if left <= 0:
                     return None
 

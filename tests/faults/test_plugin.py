@@ -1,3 +1,4 @@
+import importlib
 import os
 import re
 import subprocess
@@ -5,7 +6,14 @@ import sys
 
 import pytest
 
+import ftguard
 from ftguard.faults import assert_campaign, campaign
+
+# pytester unloads what an inner run imports, and ftguard would then be half old and half new.
+for package in (ftguard, ftguard.faults, ftguard.testing):
+    for name in package.__all__:
+        getattr(package, name)
+importlib.import_module("ftguard.faults._pytest_faults")
 
 # Other plugins take longer to start than these runs take.
 ALONE = ["-p", "ftguard.faults._pytest_plugin", "-p", "no:cacheprovider", "--strict-markers"]
@@ -14,9 +22,6 @@ ALONE = ["-p", "ftguard.faults._pytest_plugin", "-p", "no:cacheprovider", "--str
 @pytest.fixture
 def suite(pytester, monkeypatch):
     monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
-    # pytester unloads what an inner run imports, and faults must be kept in one place.
-    import ftguard.faults._pytest_faults
-    import ftguard.testing  # noqa: F401
 
     def run(source, *options):
         pytester.makepyfile(source)
@@ -119,8 +124,6 @@ def test_pytest_itself_is_not_killed(suite):
 
 
 def test_the_other_fixtures(ftguard_events, ftguard_store, ftguard_skip_waits, faults):
-    import ftguard
-
     @ftguard.retry(on=OSError, wait=500)
     def fetch():
         return 1

@@ -248,10 +248,13 @@ def test_systemd_is_fed_only_while_the_child_shows_progress(lives, manager):
     assert by_life == [["READY=1", "WATCHDOG=1", "WATCHDOG=1"], []]
 
 
-def test_another_processs_service_watchdog_is_not_fed(manager, monkeypatch):
+def test_behind_a_launcher_it_reports_ready_and_leaves_the_watchdog_alone(manager, monkeypatch):
     monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + 1))
-    ServiceManager().feed()
-    assert manager() == []
+    service = ServiceManager()
+    service.feed()
+    service._fed_at -= 60
+    service.feed()
+    assert manager() == ["READY=1"]
 
 
 def test_a_checkpointed_job_resumes_in_the_next_life(tmp_path):

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from ftguard import WatchdogTimeout, watchdog
-from ftguard.monitors import _deadline
+from ftguard.monitors import _deadline, _task_deadlines
 from tests.workers.support import in_thread
 
 SHORT = 0.02
@@ -204,7 +204,7 @@ def test_a_signal_at_any_step_of_entering_or_leaving_is_safe(form, caplog):
     runs, watch = 500, _deadline.current_watch()
     caplog.set_level("ERROR", "ftguard")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_deadline, "_TICK", 1e-9)
+        patch.setattr(_task_deadlines, "_TICK", 1e-9)
         delays, set_timer = random.Random(1), watch._timer.set
         patch.setattr(watch._timer, "set", lambda when: set_timer(when + delays.uniform(0, 1e-4)))
         assert asyncio.run(hammer()) == runs

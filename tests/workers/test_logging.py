@@ -1,5 +1,4 @@
 import logging
-import multiprocessing
 import threading
 
 import pytest
@@ -83,35 +82,38 @@ def test_handlers_that_imports_and_calls_add_write_nothing_twice(tmp_path):
     assert (tmp_path / "lazy.log").read_text() == "from call\n"
 
 
-def test_shared_logging_gathers_a_pools_records_and_restores_the_handlers(tmp_path):
+@pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+def test_shared_logging_gathers_a_pools_records_and_restores_the_handlers(tmp_path, method):
     script = """
-        import logging, logging.handlers, multiprocessing, threading, warnings
+        import logging, logging.handlers, multiprocessing, sys, threading, warnings
         from ftguard import shared_logging
 
         warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
-        kept = logging.handlers.BufferingHandler(10_000)
-        kept.setLevel(logging.ERROR)
         log = logging.getLogger("app")
-        log.addHandler(kept)
+        log.addHandler(logging.FileHandler("app.log", delay=True))  # in each child too
 
         def work(n):
-            log.warning("below the handler's level")
-            log.error("%d", n, extra={"lock": threading.Lock()})
+            log.debug("below the level of the one handler")
+            log.info("%d", n, extra={"lock": threading.Lock()})
 
-        with shared_logging(), shared_logging("app"):
-            log.error("-1")
-            with multiprocessing.Pool(2) as pool:
-                pool.map(work, range(200))
-        log.error("200")
-        print(sorted(int(record.getMessage()) for record in kept.buffer) == list(range(-1, 201)))
-        print(log.handlers == [kept], threading.active_count())
+        if __name__ == "__main__":
+            kept = logging.handlers.BufferingHandler(10_000)
+            kept.setLevel(logging.INFO)
+            log.addHandler(kept)
+            log.setLevel(logging.DEBUG)
+            before = list(log.handlers)
+            with shared_logging(), shared_logging("app"):
+                log.error("-1")
+                with multiprocessing.get_context(sys.argv[1]).Pool(2) as pool:
+                    pool.map(work, range(200))
+            log.error("200")
+            print(sorted(int(each.getMessage()) for each in kept.buffer) == list(range(-1, 201)))
+            print(log.handlers == before, threading.active_count())
     """
-    assert run_script(tmp_path, script) == "True\nTrue 1\n"
+    assert run_script(tmp_path, script, method) == "True\nTrue 1\n"
+    assert len((tmp_path / "app.log").read_text().splitlines()) == 402
 
 
-def test_shared_logging_refuses_what_it_cannot_serve(monkeypatch):
+def test_shared_logging_takes_only_a_logger():
     with pytest.raises(TypeError, match="logger"), shared_logging(3):
-        pass
-    monkeypatch.setattr(multiprocessing, "get_start_method", lambda allow_none: "spawn")
-    with pytest.raises(RuntimeError, match="QueueHandler"), shared_logging():
         pass
