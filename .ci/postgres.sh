@@ -1,6 +1,7 @@
 # shellcheck shell=bash
-# Source this to get a private PostgreSQL server on loopback, installed through apt if need be.
-# It exports FTGUARD_TEST_POSTGRES, and defines stop_postgres, which also deletes the data.
+# Source this to get a private PostgreSQL server on loopback, and PgBouncer in transaction mode in
+# front of it, both installed through apt if need be. It exports their URLs as FTGUARD_TEST_POSTGRES
+# and FTGUARD_TEST_PGBOUNCER, and defines stop_postgres, which stops both and deletes the data.
 #
 #   source .ci/postgres.sh && trap stop_postgres EXIT
 
@@ -9,6 +10,7 @@ _pg_find() {
     initdb=$(printf '%s\n' /usr/lib/postgresql/*/bin/initdb | sort -V | tail -n 1)
     [ -x "$initdb" ] || initdb=$(command -v initdb) || return 1
     _pg_bin=$(dirname "$initdb")
+    _pg_bouncer=$(PATH="$PATH:/usr/sbin" command -v pgbouncer)
 }
 
 _pg_install() {
@@ -16,7 +18,7 @@ _pg_install() {
     [ "$(id -u)" = 0 ] || sudo=sudo
     $sudo apt-get update -qq &&
         $sudo env DEBIAN_FRONTEND=noninteractive \
-            apt-get install -y -qq --no-install-recommends postgresql
+            apt-get install -y -qq --no-install-recommends postgresql pgbouncer
 }
 
 # The server refuses to run as root.
@@ -37,9 +39,37 @@ resume_postgres() {
 
 stop_postgres() {
     [ -n "${_pg_folder:-}" ] || return 0
+    if [ -s "$_pg_folder/pgbouncer.pid" ]; then kill "$(cat "$_pg_folder/pgbouncer.pid")" || true; fi
     halt_postgres || true
     rm -rf "$_pg_folder"
-    unset _pg_folder FTGUARD_TEST_POSTGRES
+    unset _pg_folder FTGUARD_TEST_POSTGRES FTGUARD_TEST_PGBOUNCER
+}
+
+# Sessions are handed out in turn, so that nothing can count on getting the same one again.
+_pg_start_bouncer() {
+    local port
+    echo "\"ftguard\" \"$1\"" >"$_pg_folder/users.txt"
+    chmod a+r "$_pg_folder/users.txt"
+    for _ in 1 2 3 4 5; do
+        port=$((20000 + RANDOM % 12000))
+        printf '%s\n' "[databases]" "* = host=127.0.0.1 port=$_pg_port" "[pgbouncer]" \
+            "listen_addr = 127.0.0.1" "listen_port = $port" "unix_socket_dir =" \
+            "auth_type = md5" "auth_file = users.txt" "admin_users = ftguard" \
+            "pool_mode = transaction" "server_round_robin = 1" "server_login_retry = 0.2" \
+            "pidfile = pgbouncer.pid" "logfile = pgbouncer.log" >"$_pg_folder/pgbouncer.ini"
+        chmod a+r "$_pg_folder/pgbouncer.ini"
+        rm -f "$_pg_folder/pgbouncer.log"
+        _pg_run "$_pg_bouncer" -d pgbouncer.ini || continue
+        for _ in $(seq 600); do
+            if grep -qs "process up" "$_pg_folder/pgbouncer.log"; then
+                export FTGUARD_TEST_PGBOUNCER="postgresql://ftguard:$1@127.0.0.1:$port/postgres"
+                return 0
+            fi
+            if grep -qs FATAL "$_pg_folder/pgbouncer.log"; then break; fi
+            sleep 0.05
+        done
+    done
+    return 1
 }
 
 start_postgres() {
@@ -55,7 +85,8 @@ start_postgres() {
             _pg_port=$((20000 + RANDOM % 12000))
             if resume_postgres; then
                 export FTGUARD_TEST_POSTGRES="postgresql://ftguard:$password@127.0.0.1:$_pg_port/postgres"
-                return 0
+                _pg_start_bouncer "$password" && return 0
+                break
             fi
         done
     fi

@@ -3,19 +3,15 @@
 `python -m tests.durable.scenarios NAME,NAME ARGUMENT...` runs some.
 """
 
-import itertools
 import json
 import logging
 import os
-import random
 import signal
 import sys
 import tempfile
 import threading
-import time
 import traceback
-from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -25,10 +21,9 @@ from ftguard import (
     Journal,
     StoreError,
     checkpointed,
-    checkpoints,
     idempotent_section,
 )
-from ftguard.durable import RERUN, PostgresStore, SQLiteStore, _inspection
+from ftguard.durable import PostgresStore, SQLiteStore
 
 
 class Child:
@@ -77,112 +72,6 @@ def raises(kind, text=""):
         assert text in str(error), error
     else:
         raise AssertionError(f"no {kind.__name__}")
-
-
-def killed_again_and_again(work, kills, seed):
-    """What each victim told. Some die before their first word, which is during recovery."""
-    rng, recovery, step, early = random.Random(int(seed)), 0.005, 0.001, 0
-    for _ in range(int(kills)):
-        started, victim, told = time.monotonic(), Child(work), []
-        if rng.random() < 0.35:
-            time.sleep(rng.uniform(0, recovery))
-        else:
-            told.append(next(iter(victim)))
-            recovery, more = time.monotonic() - started, rng.randint(1, 4)
-            told += itertools.islice(victim, more)
-            step = (time.monotonic() - started - recovery) / more
-            time.sleep(rng.uniform(0, 2 * step))
-        told += victim.kill()
-        early += not told
-        yield told
-    print(f"{kills} kills, {early} of them in recovery")
-
-
-def kill_journal(place, kills, seed):
-    store = opened(place)
-    journal = Journal("books", {"ids": [], "count": 0}, store, snapshot_every=7)
-
-    @journal.transaction
-    def add(state, name, fail=False):
-        state["ids"].append(name)
-        if fail:
-            raise ValueError
-        state["count"] += 1
-        return journal.record(random.random)
-
-    def work(tell):
-        for number in itertools.count():
-            name = f"{os.getpid()}-{time.time_ns()}"
-            add(name)
-            tell(name)
-            with suppress(ValueError):
-                add("refused", fail=True)
-            if number == 2 and journal.position % 3 == 0:
-                journal.compact()
-
-    acknowledged = [name for told in killed_again_and_again(work, kills, seed) for name in told]
-    with journal:
-        ids, known = journal.state["ids"], set(acknowledged)
-        assert [name for name in ids if name in known] == acknowledged
-        assert len(ids) == len(set(ids)) == journal.state["count"] == journal.position
-        assert len(ids) - len(acknowledged) <= int(kills) and "refused" not in ids
-    assert not list(_inspection.problems(store))
-    print(f"{len(acknowledged)} acknowledged")
-
-
-def kill_checkpoints(place, kills, seed):
-    store = opened(place)
-
-    @checkpointed(store, key=lambda: "only")
-    def job(tell):
-        state = {"seen": [], "total": 0}
-        for item in checkpoints(itertools.count(), state, every=1):
-            if not tell:
-                return state
-            tell(item)  # so everything before it is saved
-            state["seen"].append(item)
-            state["total"] += item
-
-    begun = 0
-    for told in filter(None, killed_again_and_again(job, kills, seed)):
-        assert begun <= told[0] <= begun + int(kills)
-        begun = told[-1]
-    assert not list(_inspection.problems(store))
-    state = job(None)
-    assert state["seen"] == list(range(len(state["seen"]))) and len(state["seen"]) >= begun
-    assert state["total"] == sum(state["seen"])
-    print(f"{begun} acknowledged")
-
-
-def kill_sections(place, kills, seed):
-    store, results = opened(place), {}
-    with tempfile.NamedTemporaryFile("ab", buffering=0) as bank:
-
-        def charges():
-            return [line.split() for line in Path(bank.name).read_text().splitlines()]
-
-        def ask_the_bank(order):
-            return dict(charges()).get(str(order), RERUN)
-
-        @idempotent_section(key="order", store=store, in_doubt=ask_the_bank)
-        def pay(order):
-            receipt = os.urandom(4).hex()
-            bank.write(f"{order} {receipt}\n".encode())
-            return receipt
-
-        def work(tell):
-            for order in itertools.count(max(len(results) - 1, 0)):
-                tell([order, pay(order)])
-
-        for told in killed_again_and_again(work, kills, seed):
-            for order, receipt in told:
-                assert results.setdefault(order, receipt) == receipt
-        assert set(Counter(order for order, _ in charges()).values()) == {1}
-        assert results.items() <= {int(order): receipt for order, receipt in charges()}.items()
-        unaided = idempotent_section(key="order", store=store)(pay.__wrapped__)
-        assert {order: unaided(order) for order in results} == results
-    assert not list(_inspection.problems(store))
-    print(f"{len(results)} acknowledged")
 
 
 def race(place, packs):

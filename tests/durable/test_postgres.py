@@ -1,7 +1,4 @@
-import glob
-import shutil
 import socket
-import subprocess
 import threading
 import time
 import traceback
@@ -14,7 +11,7 @@ from ftguard import InDoubt, InProgress, Journal, StoreError, checkpointed, chec
 from ftguard import idempotent_section as section
 from ftguard.durable import PostgresStore, _admin, _inspection
 from ftguard.durable.stores._rows import RUNNING
-from tests.durable.support import ROOT, no_postgres
+from tests.durable.servers import PrivateServer
 
 
 @pytest.mark.parametrize(
@@ -54,26 +51,15 @@ def test_an_owner_on_another_machine(postgres_url):
             section(key="n", store=store, name="call")(lambda n: n)(1)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def own_server(postgres_admin):
-    """Runs the shell functions of .ci/postgres.sh on a server that no other test uses."""
-    if not (glob.glob("/usr/lib/postgresql/*/bin/initdb") or shutil.which("initdb")):
-        no_postgres("PostgreSQL's server programs are not installed here")
-    script = """source .ci/postgres.sh || exit; trap stop_postgres EXIT
-        echo "$FTGUARD_TEST_POSTGRES"; while read -r command; do $command; echo $?; done"""
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(["bash", "-c", script], cwd=ROOT, **pipes) as shell:
-
-        def run(command):
-            print(command, file=shell.stdin, flush=True)
-            assert shell.stdout.readline() == "0\n"
-
-        yield shell.stdout.readline().strip(), run
+    with PrivateServer() as server:
+        yield server
 
 
 @pytest.mark.postgres
 def test_the_server_restarts_in_mid_run(own_server):
-    url, server = own_server
+    url, server = own_server.new_database(), own_server.run
     in_body, go_on, runs = threading.Event(), threading.Event(), []
     with (
         PostgresStore(url, timeout=120) as store,

@@ -2,19 +2,27 @@ import pytest
 
 from tests.durable.support import python, scenario
 
-VICTIMS = ["kill_journal", "kill_checkpoints", "kill_sections"]
+
+def soak(place, *options):
+    return python("-m", "tests.durable.soak", "--store", place, *options)
 
 
 def test_kills_lose_nothing_and_repeat_nothing(place):
-    assert scenario(",".join(VICTIMS), place, 8, 1).count("8 kills") == 3
+    assert soak(place, "--kills", 8).count("8 kills") == 3
 
 
 @pytest.mark.long
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize("victim", VICTIMS)
-def test_200_kills(victim, place):
-    print(report := scenario(victim, place, 200, 2))
-    assert "200 kills" in report
+@pytest.mark.timeout(1800)
+def test_500_kills_on_sqlite(tmp_path):
+    assert soak(tmp_path / "store.db", "--kills", 500, "--seed", 2).count("500 kills") == 3
+
+
+@pytest.mark.long
+@pytest.mark.postgres
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("way", ["postgres", "pgbouncer"])
+def test_100_kills_with_server_restarts(way, postgres_admin):
+    assert soak(way, "--kills", 100, "--seed", 2).count("100 kills") == 3
 
 
 @pytest.mark.parametrize("packs", [4, pytest.param(1, marks=pytest.mark.long)])
