@@ -115,6 +115,7 @@ def print_processor(document: Document) -> None:
     else:
         _print_analyses(name, document)
     if "sweep" not in document:
+        print(f"{_mission(document)} is the chance of a mission that long with no catastrophe.")
         for note in document["notes"]:
             print(note)
     if "campaigns" in document:
@@ -122,7 +123,7 @@ def print_processor(document: Document) -> None:
 
 
 def _mission(document: Document) -> str:
-    return f"chance of none in {document['mission_days']:g} days"
+    return f"R({document['mission_days']:g} days)"
 
 
 def _chances(document: Document) -> dict[str, float]:
@@ -196,7 +197,7 @@ def _print_sweep(name: str, document: Document) -> None:
         )
     points = zip(sweep["values"], map(_chances, sweep["results"]), strict=True)
     print_table(
-        f"{name}: catastrophes, {_mission(document)}",
+        f"{name}: the chance of no catastrophe, {_mission(document)}",
         (sweep["field"], *_chances(document)),
         [(figure(value), *map(chance, chances.values())) for value, chances in points],
         left=0,

@@ -99,7 +99,7 @@ def print_failure_table(document: Document) -> None:
         f"{test['expected']:.4g} (z = {test['z']:.2f}, p = {test['p_value']:.2g})."
     )
     rejected = test["p_value"] < 1 - document["confidence"]
-    print(f"Independence is {'rejected' if rejected else 'not rejected'}.")
+    print(f"Independence is {'rejected' if rejected else 'not rejected by this test'}.")
 
 
 def print_net(document: Document) -> None:

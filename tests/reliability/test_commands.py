@@ -1,3 +1,4 @@
+import math
 import re
 
 import pytest
@@ -182,3 +183,19 @@ def test_a_missed_target_has_a_cause(command, words, cause):
 def test_the_net_names_its_versions(command, saved):
     text = command("redundancy", "net", saved(TIMES), "--runs", 100)
     assert "'a (ms)', 'b (ms)', 'c (ms)' as times in milliseconds" in text
+
+
+def test_the_chance_of_a_mission(command):
+    found = command("mttc", "--mission", 365, "--json")["detailed_analysis"]["reliability"]
+    assert found == approx(math.exp(-365 / 318.415 - 365 / 20367.5), rel=1e-5)
+    assert re.search(r"R\(30 days\).*0\.9087", command("mttc"), re.DOTALL)
+    measured = estimate(campaign(lambda x: x + 1, args=(3,), trials=20, workers=1), INTELSAT_VI)
+    assert measured.reliability(2) == approx(math.exp(-2 / measured.mttc_days))
+    assert "30 days" in str(measured)
+
+
+def test_growth_warns_when_no_model_fits(command, saved):
+    bursts = saved("FC\n" + "\n".join(map(str, [90, 5, 70, 2, 40, 1, 30, 0, 9])))
+    assert "No model fits" in command("growth", bursts)
+    assert "too few to test" in command("growth", saved(GAPS))
+    assert not command("growth", saved("FC\n41\n29\n22\n13\n11\n6\n5"), "--json")["warnings"]

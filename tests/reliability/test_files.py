@@ -155,7 +155,7 @@ def test_layouts(saved, text, options, expected):
         ("CFC\n2\n1", {}, "row 3.*cannot fall"),
         ("FC\n1.5", {}, "row 2.*whole number"),
         ("IF\n1\n-2\n3", {}, "row 3.*negative"),
-        ("IF\n-2", {}, "no failure"),
+        ("IF\n-2", {}, "no row has a failure"),
         ("IF\n1e300", {}, "too large"),
         ("IF\nabout 3\n2", {}, "row 2.*not a finite number"),
         ("FN,IF\n1,\n2,3", {}, "row 2.*empty"),

@@ -38,7 +38,7 @@ class Curve(Protocol):
         """-ln P(no failure from `t` to `t + duration`)."""
 
     def neighbours(self) -> list[Curve]:
-        """For each parameter, the curve in which it is slightly larger."""
+        """For each parameter that is free to move, the curve in which it is slightly larger."""
 
 
 class Shape:
@@ -215,7 +215,7 @@ class PoissonCurve:
 
     def neighbours(self) -> list[Curve]:
         found = [replace(self, scale=self.scale * _NUDGE), replace(self, rate=self.rate * _NUDGE)]
-        if isinstance(shape := self.shape, Family):
+        if isinstance(shape := self.shape, Family) and shape.c > 1e-5:
             found.append(replace(self, shape=type(shape)((shape.c + 1) * _NUDGE - 1)))
         return [*found]
 

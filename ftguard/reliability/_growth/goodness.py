@@ -72,7 +72,7 @@ def p_value(data: Failures, curve: Curve) -> float | None:
         return np.concatenate([np.diff(each, prepend=0) for each in totals])
 
     seen = np.concatenate([np.diff(each.seen[lasts], prepend=0) for each, lasts in grouped])
-    if (freedom := len(seen) - len(curve.parameters)) < 1:
+    if (freedom := len(seen) - len(curve.neighbours())) < 1:
         return None
     expected = means(curve)
     spread = np.sqrt(np.maximum(expected, 1e-9))

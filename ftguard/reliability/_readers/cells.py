@@ -109,7 +109,7 @@ def _separator(text: str, lines: list[str], *, aligned: bool) -> str:
     """The one that splits the rows evenly, into the most numbers, dates and quoted cells."""
     lower = lines[len(lines) // 2 :]
     spaced = [re.split(r"[ \t]+", line) for line in lower if not line.startswith("#")]
-    numeric = all(number(word) is not None for line in spaced for word in line)
+    numeric = spaced and all(number(word) is not None for line in spaced for word in line)
     if numeric and any(" " in line or (aligned and "\t" in line) for line in lower):
         return " "
     scores = {}

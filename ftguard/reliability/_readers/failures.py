@@ -6,7 +6,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from itertools import accumulate, compress, pairwise
+from dataclasses import dataclass, replace
+from itertools import accumulate, compress
 
 from ftguard._core.options import flag, one_of
 from ftguard.reliability._checks import positive
@@ -16,7 +17,7 @@ from ftguard.reliability._readers import roles, values
 from ftguard.reliability._readers.file import FilePath
 from ftguard.reliability._readers.roles import amounts, rising, steps, whole_counts
 from ftguard.reliability._readers.table import Column, Table, read_table
-from ftguard.reliability._readers.timeline import Calendar, Moment, counts_by_period
+from ftguard.reliability._readers.timeline import Calendar, Moment, newest_first, period_ends
 from ftguard.reliability._readers.values import Number
 
 KINDS = {
@@ -28,7 +29,6 @@ KINDS = {
 }
 _COUNTED = ("counts", "cumulative-counts")
 _GIVE = {kind: option("kind", kind) for kind in KINDS}
-_PERIODS = re.compile("(sprint|iteration|cycle|quarter|round|day|week|month|year)s?(number|no)?")
 _TRACKER_FIELDS = re.compile(".*type|tracker|kind|resolution|status|statereason|labels?|tags")
 _NO_FAILURES = re.compile(
     r"(?i)\b(story|epic|task|feature|improvement|enhancement|question|documentation|duplicate"
@@ -78,39 +78,37 @@ def read_failures(
     conditions = [where] if isinstance(where, str) else where
     table = read_table((path, sheet, encoding, decimal), roles.role_of, where=conditions)
     table.refuse_shifted_rows()
+    if {newest_first(each, day_first) for each in table.columns} - {None} == {True}:
+        table.rows.reverse()
+        del table.columns
     try:
-        layout = _Layout(table, kind, column, start, day_first, values.UNITS.get(unit or "", unit))
+        layout = _Layout(table, kind, column, start, day_first)
         data = layout.observed_until(layout.read(), end)
     except DataError:
         raise
     except ValueError as error:
         raise table.file.error(str(error)) from None
     table.announce(layout.used)
-    return data
+    return replace(data, unit=values.UNITS.get(unit, unit)) if unit else data
 
 
+@dataclass
 class _Layout:
-    def __init__(
-        self,
-        table: Table,
-        kind: str | None,
-        column: str | int | None,
-        start: Moment | None,
-        day_first: bool | None,
-        unit: str | None,
-    ) -> None:
-        self.table, self.told, self.unit = table, kind, unit
-        self.start, self.day_first = start, day_first
-        self.calendar: Calendar | None = None
-        self.origin: float | None = None  # where the clock stood at the start, if that was given
+    table: Table
+    told: str | None  # the kind, if it was given
+    choice: str | int | None
+    start: Moment | None
+    day_first: bool | None
+    calendar: Calendar | None = None
+    origin: float | None = None  # where the clock stood at the start, if that was given
+
+    def __post_init__(self) -> None:
         self.used: dict[Column, str] = {}
-        self.chosen = None if column is None else table.column(column)
-        self.roles = roles.find_roles(table, self.chosen)
-        if not self.roles:
-            table.refuse_unclear_commas()
+        self.chosen = None if self.choice is None else self.table.column(self.choice)
+        self.roles = roles.find_roles(self.table, self.chosen)
         self.column = self.chosen or self._main_column()
         self.role = next((role for role, c in self.roles.items() if c is self.column), None)
-        self.others = [other for other in table.columns if other is not self.column]
+        self.others = [other for other in self.table.columns if other is not self.column]
 
     def _main_column(self) -> Column:
         timed = ("times", "gaps", "dates", "clock", "lengths")
@@ -144,10 +142,9 @@ class _Layout:
         stretches = "indicator" in self.roles and self.role == "clock"
         kind = self.told or ("gaps" if stretches else self._kind())
         self.used[self.column] = KINDS[kind]
-        if kind not in ("times", "dates") and self.table.filtered:
-            first, last = self.table.rows[0].number, self.table.rows[-1].number
-            if kind == "gaps" and any(first < row < last for row in self.table.filtered):
-                raise self.column.error("would lose the time in the filtered rows. Use times")
+        kept = sorted(row.number for row in self.table.rows)
+        if kind == "gaps" and any(kept[0] < row < kept[-1] for row in self.table.filtered):
+            raise self.column.error("would lose the time in the filtered rows. Use failure times")
         if kind in _COUNTED:
             return self._intervals(self._counts(kind))
         failed = [True] * len(self.table.rows)
@@ -155,6 +152,7 @@ class _Layout:
             self.used[flags[0]], failed = "the marks of failures and of censored rows", flags[1]
         if stretches and "counts" in self.roles and any(whole_counts(self.roles["counts"])):
             return self._stretches(kind, failed)
+        failed[-1] &= kind != "gaps" or self.column.numbers[-1] >= 0  # a negative gap is the tail
         if not any(failed):
             raise self.table.error("no row has a failure")
         self._note_other_issues()
@@ -174,7 +172,7 @@ class _Layout:
             return str(self.role)
         numbers = amounts(column, tail=True)
         if self.role is None and roles.holds_counts(column) and "number" not in self.roles:
-            periodic = any(map(_names_periods, self.others)) or "dates" in self.roles
+            periodic = any(other.names_periods for other in self.others) or "dates" in self.roles
             numbered = any(map(roles.numbers_rows, self.others)) and max(numbers) < 1000
             if periodic or numbered or re.search(roles.THINGS, column.key):
                 advice = f"Give {_GIVE['counts']}, {_GIVE['gaps']} or another kind"
@@ -223,32 +221,25 @@ class _Layout:
             if gaps.unit in (None, unit):
                 roles.agree(self._use("gaps", "a check"), self.column, rounded=True)
             unit = unit or gaps.unit
-        failed[-1] &= self.column.numbers[-1] >= 0
-        if not any(failed):
-            raise self.column.error("has a failure-free tail, but no failure")
         found = [float(time) for time in compress(times, failed)]
-        return FailureTimes(found, end=times[-1], unit=self.unit or unit)
+        return FailureTimes(found, end=times[-1], unit=unit)
 
     def _stretches(self, kind: str, ended: list[bool]) -> FailureCounts:
         """Each row is a stretch of time, the failures within it, and whether one ended it."""
         counts, within = Counter[Number](), whole_counts(self._use("counts", KINDS["counts"]))
         for time, inside, last in zip(self._moments(kind), within, ended, strict=True):
             counts[time] += inside + last
-        return FailureCounts([*counts], [*counts.values()], unit=self.unit or self.column.unit)
+        return FailureCounts([*counts], [*counts.values()], unit=self.column.unit)
 
     def _check_order(self) -> None:
-        """Refuse rows that are read from the top, while their numbers or dates say otherwise."""
+        """Refuse rows that are read from the top, while their numbers say otherwise."""
+        cause = "is out of order. Put the earliest row first"
         for other in self.others:
             first = other.index == 0 and other not in self.roles.values()
-            if first or _names_periods(other) or other is self.roles.get("number"):
-                cause = "is out of order. Put the earliest row first"
-                rising(other, roles.label_numbers(other), cause)
-            for year in ("", " 2000") if other.holds != "number" else ():
-                pairs = list(pairwise(f"{cell}{year}" for cell in other.cells[:200]))
-                if all(
-                    2 * sum(_is_later(*p, o) for p in pairs) > len(pairs) for o in (True, False)
-                ):
-                    raise other.error("runs backwards. Put the earliest row first", 1)
+            labels = roles.label_numbers(other)
+            counts_down = other.holds == "text" and set(steps(labels)[1:]) == {-1}
+            if first or counts_down or other.names_periods or other is self.roles.get("number"):
+                rising(other, labels, cause)
 
     def _counts(self, kind: str) -> list[int]:
         counts, totals = whole_counts(self.column), self.roles.get("cumulative-counts")
@@ -263,57 +254,45 @@ class _Layout:
         return counts
 
     def _intervals(self, counts: list[int]) -> FailureCounts:
-        """The counts, with the end of each one's interval."""
+        clock, meaning, ends, unit = self._ends()
+        self.used[clock] = f"{self.used.get(clock, '')}{meaning}"
+        advice = "Correct or sort the rows; if they are lengths, name the column 'length'"
+        rising(clock, ends, f"is not later: time runs backwards or stops. {advice}", strict=True)
+        if ends[0] == 0 and counts[0]:
+            advice = f"If it holds starts, shift it by one row; if numbers, {option('start', -1)}"
+            raise clock.error(f"holds the ends of intervals, and the first is at 0. {advice}")
+        first = int(ends[0] == 0 and len(ends) > 1)  # a row that marks the origin
+        return FailureCounts(ends[first:], counts[first:], unit=unit)
+
+    def _ends(self) -> tuple[Column, str, list[Number], str | None]:
+        """The column that gives the ends of the intervals, its meaning, those ends and a unit."""
         found = {role: c for role, c in self.roles.items() if c is not self.column}
         clock = found.get("times") or found.get("clock")
         lengths = found.get("lengths") or found.get("gaps")
-        labels = clock and (clock.holds != "number" or roles.numbers_rows(clock))
-        if lengths and lengths.holds == "number" and (labels or not clock):
+        timed = clock if clock and clock.holds == "number" else None
+        if lengths and lengths.holds == "number" and (not timed or roles.numbers_rows(timed)):
             self._check_order()
-            self.used[lengths] = "the length of each interval"
-            return self._until(lengths, list(accumulate(amounts(lengths))), counts)
-        if "dates" in found and (not clock or clock.holds != "number"):
+            return lengths, "the intervals' lengths", [*accumulate(amounts(lengths))], lengths.unit
+        if "dates" in found and not timed:
             self.calendar = Calendar(found["dates"], self.start, self.day_first)
-            side = "start" if self.calendar.marks_starts() else "end"
-            self._use("dates", f"the {side} of each interval")
-            return self.calendar.periods(counts)
-        for other in self.others if not clock or clock.unit or labels else ():
-            if (other is clock or not clock or labels) and (
-                data := counts_by_period(other, counts)
-            ):
-                self.used[other] = str(data.unit)
-                return FailureCounts(data.ends, data.counts, unit=self.unit or data.unit)
-        if clock and (clock.holds == "number" or not roles.label_numbers(clock)):
-            self.used[clock] = "the end of each interval"
-            return self._until(clock, self._from_start(clock), counts)
+            meaning = f"the intervals' {'starts' if self.calendar.marks_starts() else 'ends'}"
+            return found["dates"], meaning, self.calendar.ends(), "days"
+        for other in [timed] if timed else self.others:
+            if named := period_ends(other):
+                return other, named[1], *named
+        if clock and (timed or not roles.label_numbers(clock)):
+            return clock, "the intervals' ends", self._from_start(clock), clock.unit
         self._check_order()
         for other in self.others:
-            if (other is clock or _names_periods(other)) and (
-                serials := roles.label_numbers(other)
-            ):
-                self.used[other] = "the number of each interval"
-                return self._until(other, [n - serials[0] + 1 for n in serials], counts)
+            if (other is clock or other.names_periods) and (labels := roles.label_numbers(other)):
+                return other, "the intervals", [n - labels[0] + 1 for n in labels], other.unit
         for other in self.others:
             if other.holds == "number" and other not in self.roles.values():
                 gaps = steps(other.numbers)
-                if gaps != counts and len(set(gaps[1:])) > 1 and min(gaps[1:]) > 0:
+                if gaps != self.column.numbers and len({*gaps[1:]}) > 1 and min(gaps[1:]) > 0:
                     advice = "If so, name it T; if not, add a column T that does"
                     raise other.error(f"may hold the ends of unequal intervals. {advice}")
-        self.used[self.column] += " (a row is one unit of time, earliest first)"
-        return FailureCounts(range(1, len(counts) + 1), counts, unit=self.unit)
-
-    def _until(self, clock: Column, ends: list[Number], counts: list[int]) -> FailureCounts:
-        advice = "Correct or sort the rows; if they are lengths, name the column 'length'"
-        rising(
-            clock, ends, f"is too early: time runs backwards or stands still. {advice}", strict=True
-        )
-        if ends[0] == 0 and counts[0]:
-            raise clock.error(
-                "holds the end of each interval, and failures cannot come before 0. If it holds the"
-                f" starts, shift it by one row; if it counts from 0, give {option('start', -1)}"
-            )
-        first = int(ends[0] == 0 and len(ends) > 1)  # a row that marks the origin
-        return FailureCounts(ends[first:], counts[first:], unit=self.unit or clock.unit)
+        return self.column, " (one unit of time a row)", [*range(1, len(self.table.rows) + 1)], None
 
     def _from_start(self, clock: Column) -> list[Number]:
         """The ends of the intervals, on a clock that may not have stood at 0 when testing began."""
@@ -327,7 +306,7 @@ class _Layout:
         first, *later = steps(ends)
         if len(later) > 2 and min(later) > 0:
             even = math.isclose(min(later), max(later)) and first > 1.5 * later[0]
-            if even or (_names_periods(clock) and first > 2 * max(later)):
+            if even or (clock.names_periods and first > 2 * max(later)):
                 raise clock.error(
                     f"begins at {first}, far from 0. If testing began one interval earlier, give "
                     f"{option('start', round(first - min(later), 9))}; if the first row covers all "
@@ -342,17 +321,10 @@ class _Layout:
         runs = self._use("run_times", "its running time")
         idle = (n and not run for n, run in zip(whole_counts(failures), amounts(runs), strict=True))
         failures.refuse(bool, idle, "are failures in no running time")
-        # Counting the rows shows which of them the intervals keep, and in what order.
-        periods = self._intervals(list(range(len(runs.cells))))
         removed = whole_counts(self._use("removed", "the errors removed"))
-        if periods.counts[0] and len(periods.ends) < len(removed) and removed[0]:
-            raise failures.error("has a period that ends at 0")
-        removed, failed = (
-            [n[at] for at in periods.counts] for n in (removed, whole_counts(failures))
-        )
-        times = [runs.numbers[at] for at in periods.counts]
-        units = {"unit": periods.unit, "run_unit": runs.unit}
-        return RemovalHistory(periods.ends, removed, times, failed, **units)
+        periods = self._intervals([1] * len(removed))
+        history = (periods.ends, removed, runs.numbers, whole_counts(failures))
+        return RemovalHistory(*history, unit=periods.unit, run_unit=runs.unit)
 
     def observed_until(self, data: Failures, end: Moment | None) -> Failures:
         if self.calendar:
@@ -362,32 +334,15 @@ class _Layout:
         if end is None:
             return data
         if not hasattr(end, "__float__"):
-            raise ValueError(
-                f"end takes a time in the file's unit, as it has no dates; got {end!r}"
-            )
+            raise ValueError(f"end takes a time, as there are no dates; got {end!r}")
         until = positive("end", end) - (origin := self.origin or 0)
         if until < (data.times[-1] if isinstance(data, FailureTimes) else data.end):
             given = option("end", f"{until + origin:g}")
             raise self.column.error(f"has data that run to {data.end + origin:g}, past {given}", -1)
         if isinstance(data, FailureTimes):
-            return FailureTimes(data.times, end=until, unit=data.unit)
+            return replace(data, end=until)
         if until == data.end:
             return data
         if isinstance(data, RemovalHistory):
             raise ValueError("a removal history ends with its last row; leave the end option out")
         return FailureCounts((*data.ends, until), (*data.counts, 0), unit=data.unit)
-
-
-def _names_periods(column: Column) -> bool:
-    return bool(_PERIODS.fullmatch(column.key))
-
-
-def _is_later(first: str, second: str, day_first: bool) -> bool:
-    """Whether `first` is the later date or period, if dates are read in this order or can't be."""
-    a, b = (values.date(cell, day_first=day_first) for cell in (first, second))
-    if not (a and b):
-        a, b = (values.date(cell, day_first=not day_first) for cell in (first, second))
-    if a and b:
-        return a.replace(tzinfo=None) > b.replace(tzinfo=None)
-    periods = values.period(first), values.period(second)
-    return bool(periods[0] and periods[1] and periods[0] > periods[1])

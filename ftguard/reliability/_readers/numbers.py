@@ -33,7 +33,6 @@ def read_numbers(
         DataError: A value is no number, or the file is ambiguous.
     """
     table = read_table((path, sheet, encoding, decimal))
-    table.refuse_unclear_commas()
     named, widths = (
         [each for each in table.columns if each.name],
         [len(r.cells) for r in table.rows],

@@ -18,12 +18,14 @@ from ftguard.reliability._readers.reading import Reading, listed
 from ftguard.reliability._readers.rows import Test, asides, find_header, summaries
 from ftguard.reliability._readers.values import Cell, Number, number, shown
 
+FileOptions = tuple[FilePath, str | int | None, str | None, str | None]
+_PERIODS = re.compile("(sprint|iteration|cycle|quarter|round|day|week|month|year)s?(number|no)?")
 _T = TypeVar("_T")
 _MARKS = f"{option('decimal', '.')} or {option('decimal', ',')}"
 
 
 def read_table(
-    file: tuple[FilePath, str | int | None, str | None, str | None],
+    file: FileOptions,
     is_known: Test = lambda name: False,
     is_value: Test = values.is_value,
     where: Iterable[str] = (),
@@ -49,6 +51,9 @@ def read_table(
         raise whole.error(f"the sheets {listed(titles)} all hold data. {advice}")
     if not tables or not tables[0].keep_data(where):
         raise whole.error("there are no rows of data")
+    if (row := tables[0].sheet.unclear_comma) and not any(map(is_known, tables[0].names)):
+        advice = f"Name the decimal mark, {_MARKS}, or put a space between numbers"
+        raise whole.error(f"{row.text!r} may be one number or two. {advice}", row.number)
     return tables[0]
 
 
@@ -76,7 +81,7 @@ class Table:
         self._leave_out([], "")
         for condition in conditions:
             self._filter(condition)
-        self._leave_out(summaries(self.rows, self.sheet), "a total or a statistic")
+        self._leave_out(summaries(self.rows, self.file), "a total or a statistic")
         return bool(self.rows)
 
     def _leave_out(self, rows: list[Row], reason: str) -> None:
@@ -125,19 +130,12 @@ class Table:
     def describe_columns(self) -> str:
         return f"the columns are {listed([c.name or n for n, c in enumerate(self.columns, 1)], 40)}"
 
-    def refuse_unclear_commas(self) -> None:
-        if row := self.sheet.unclear_comma:
-            advice = f"Name the decimal mark, {_MARKS}, or put a space between numbers"
-            raise self.file.error(f"{row.text!r} may be one number or two. {advice}", row.number)
-
     def refuse_shifted_rows(self) -> None:
         for row in self.rows if self.sheet.separator == "," else ():
             if len(row.cells) > len(self.names) > 1:
-                raise self.file.error(
-                    f"there are {len(row.cells)} cells under {len(self.names)} column names. "
-                    "Put quotes round a value that holds a comma, or name the extra column",
-                    row.number,
-                )
+                cause = f"there are {len(row.cells)} cells under {len(self.names)} column names"
+                advice = "Put quotes round a value that holds a comma, or name the extra column"
+                raise self.file.error(f"{cause}. {advice}", row.number)
 
     def announce(self, used: dict[Column, str]) -> None:
         self.reading.rows = len(self.rows)
@@ -178,6 +176,7 @@ class Column:
         forms = Counter(values.form(cell) for cell in self.cells[:50] if cell != "")
         usual = (each for each in ("<date>", "<number>") if 2 * forms[each] >= forms.total() > 0)
         self.holds = next(usual, "text" if forms else "nothing").strip("<>")
+        self.names_periods = any(map(_PERIODS.fullmatch, (self.key, *forms)))
 
     def __str__(self) -> str:
         return f"column {self.name!r}" if self.name else self.label

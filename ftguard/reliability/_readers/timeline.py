@@ -11,7 +11,7 @@ from itertools import accumulate, compress, pairwise
 from ftguard.reliability._errors import option
 from ftguard.reliability._failures import FailureCounts, FailureTimes
 from ftguard.reliability._readers import values
-from ftguard.reliability._readers.roles import rising, steps
+from ftguard.reliability._readers.roles import rising, role_of
 from ftguard.reliability._readers.table import Column
 
 Moment = float | str | date
@@ -19,25 +19,40 @@ _DAY = timedelta(days=1)
 _YEARS = range(1940, 2150)
 
 
-def counts_by_period(column: Column, counts: Sequence[int]) -> FailureCounts | None:
-    """The counts in order of time, if the column names months, weeks or quarters."""
+def newest_first(column: Column, day_first: bool | None) -> bool | None:
+    """Whether the column runs backwards in time. None if it tells no time."""
+    if column.holds == "number":
+        is_date = (role_of(column.name) or "-")[0] == "dates" and min(column.numbers) > 20_000
+        return column.numbers[0] > column.numbers[-1] if is_date else None
+    verdicts = []
+    for order in (True, False) if day_first is None else (day_first,):
+        for year in ("", " 2000"):  # "5 Jan" has none
+            found = [values.date(f"{c}{year}", day_first=order) for c in column.cells[:200]]
+            if all(found):
+                verdicts.append(_falls([m.toordinal() + m.hour / 24 for m in found if m]))
+    periods = [values.period(cell, column.unit) for cell in column.cells[:200]]
+    verdicts += [_falls([each[1] for each in periods if each])] * all(periods)
+    return all(verdicts) if verdicts else None
+
+
+def _falls(times: Sequence[float]) -> bool:
+    """Mostly, since a new year may begin among dates that have no year."""
+    return sum(a > b for a, b in pairwise(times)) > 2 * sum(a < b for a, b in pairwise(times))
+
+
+def period_ends(column: Column) -> tuple[list[float], str] | None:
+    """The ends of the months, weeks or quarters that the column names, and that unit."""
     found = [values.period(cell, column.unit) for cell in column.cells]
     if 2 * found.count(None) >= len(found):
         return None
     unit = next(each[0] for each in found if each)
     column.refuse(lambda each: not each or each[0] != unit, found, f"is not one of the {unit}")
     serials = [each[1] for each in found if each]
-    if max(serials) <= 12:  # months without years follow each other, forwards or backwards
-        moves = [int(step + 6) % 12 - 6 for step in steps(serials)[1:]]
-        column.refuse(lambda m: m * moves[0] < 0, [0, *moves], "is out of order. Add the years")
-        serials = list(accumulate(moves, initial=0))
-    times = Counter(serials)
-    column.refuse(lambda serial: times[serial] > 1, serials, "comes twice. Merge the rows")
-    length = min(steps(sorted(serials))[1:], default=1)
-    if unit == "months" and length > 6:  # "Jan 12" is then a day
-        return None
-    ends, counts = zip(*sorted(zip(serials, counts, strict=True)), strict=True)
-    return FailureCounts([end - ends[0] + length for end in ends], counts, unit=unit)
+    moves = [(b - a + 5) % 12 - 5 if b <= 12 else b - a for a, b in pairwise(serials)]
+    column.refuse(lambda move: move <= 0, [1, *moves], "is out of order. Sort or merge the rows")
+    length = min(moves, default=1)
+    is_day = unit == "months" and length > 6  # as in "Jan 5", "Jan 12"
+    return None if is_day else (list(accumulate(moves, initial=length)), unit)
 
 
 def _from_number(value: float) -> datetime | None:
@@ -112,19 +127,15 @@ class Calendar:
         monthly = self._column.unit == "months" and all(m.day == 1 for m in self._moments)
         return monthly or bool(re.search("start|begin|commenc|from|weekof|^wc$", self._column.key))
 
-    def periods(self, counts: Sequence[int]) -> FailureCounts:
-        """Each row counts the failures of a period that ends, or starts, at its date."""
+    def ends(self) -> list[float]:
+        """The ends of the periods that end, or start, at each row's date."""
         ends = [(moment - self.start) / _DAY for moment in self._moments]
-        if ends[0] > ends[-1]:
-            ends, counts = [-end for end in ends], counts[::-1]
         advice = f"Sort or merge the rows; if each is one failure, give {option('kind', 'dates')}"
         rising(self._column, ends, f"does not move on from the row above. {advice}", strict=True)
-        ends = sorted(map(abs, ends))
         if self.marks_starts() and len(ends) > 1:  # the last period is as long as the one before
-            return FailureCounts([*ends[1:], 2 * ends[-1] - ends[-2]], counts, unit="days")
-        ends = [end + self._whole_days for end in ends]
+            return [*ends[1:], 2 * ends[-1] - ends[-2]]
+        earlier = 0.0
         if not self._given_start and len(ends) > 1:  # the first period is as long as the second
-            earlier = ends[1] - 2 * ends[0]
+            earlier = ends[1] - 2 * ends[0] - self._whole_days
             self.start -= earlier * _DAY
-            ends = [end + earlier for end in ends]
-        return FailureCounts(ends, counts, unit="days")
+        return [end + self._whole_days + earlier for end in ends]

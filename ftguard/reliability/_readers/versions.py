@@ -13,7 +13,7 @@ from ftguard.reliability._readers import values
 from ftguard.reliability._readers.file import FilePath
 from ftguard.reliability._readers.roles import numbers_rows
 from ftguard.reliability._readers.rows import Test
-from ftguard.reliability._readers.table import Column, Table, read_table
+from ftguard.reliability._readers.table import Column, FileOptions, Table, read_table
 from ftguard.reliability._readers.values import SECONDS_IN, UNITS, Cell
 
 _TESTS = re.compile(
@@ -35,9 +35,7 @@ _NEVER = {*_FAILED, "inf", "infinity", "\u221e"}
 _CHOOSE = "choose the versions' columns with versions= (--versions)"
 
 
-def _read(
-    file: tuple[FilePath, str | int | None, str | None, str | None], words: set[str]
-) -> Table:
+def _read(file: FileOptions, words: set[str]) -> Table:
     def is_value(cell: Cell) -> bool:
         word = str(cell).casefold()
         return values.is_value(cell) or (word in words and len(word) > 1)
@@ -167,7 +165,6 @@ def read_execution_times(
     """
     unit = one_of("unit", UNITS.get(unit, unit), SECONDS_IN)
     table = _read((path, sheet, encoding, decimal), _NEVER)
-    table.refuse_unclear_commas()
 
     def is_wrong(cell: Cell) -> bool:
         return str(cell).casefold() in _NEVER
