@@ -25,7 +25,18 @@ _PLACES_SHOWN = 10
 
 @dataclass(frozen=True)
 class Violation:
-    """One run that broke the invariant: the `fault` at `file` and `line`, and its `problem`."""
+    """One run that broke the invariant.
+
+    Attributes:
+        number: The number of the point or the call at which the fault struck.
+        fault: The fault, in words.
+        problem: What went wrong, in words. After a power cut it names the missing `fsync`.
+        file: The source file of the line at which the fault struck.
+        line: The number of that line.
+        function: The qualified name of the function that the line is in.
+        source: The text of the line.
+        error: What the check or the code under test raised, if anything.
+    """
 
     number: int
     fault: str
@@ -43,7 +54,15 @@ class Violation:
 
 @dataclass(frozen=True, repr=False)
 class InvariantReport:
-    """Of the `points` where a fault could be: how many `runs` had one, and which went wrong."""
+    """What a `crash_test` or a `sweep` found. It is true if the invariant held in every run.
+
+    Attributes:
+        name: The name of the job or the scenario.
+        points: How many places for a fault a run has.
+        runs: How many runs had a fault.
+        violations: The runs that broke the invariant.
+        note: What the test did not cover, and how to repeat a failure.
+    """
 
     name: str
     points: int
@@ -53,6 +72,7 @@ class InvariantReport:
 
     @property
     def ok(self) -> bool:
+        """Whether the invariant held in every run."""
         return not self.violations
 
     @property
@@ -81,7 +101,11 @@ class InvariantReport:
 
 
 class InvariantBroken(FtguardError, AssertionError):
-    """A `sweep` or a `crash_test` found faults that break the invariant; `report` has them."""
+    """A `sweep` or a `crash_test` found faults that break the invariant.
+
+    Attributes:
+        report: The runs, and those among them that broke it.
+    """
 
     report: InvariantReport
 
@@ -94,22 +118,24 @@ def concluded(report: InvariantReport, raise_on_failure: bool) -> InvariantRepor
 
 
 class Step:
-    """A user's function. It takes the state if it has a parameter for it, and `extra` by name."""
+    """A user's function. It takes the state if it has a parameter for it, and `extras` by name."""
 
-    def __init__(self, option: str, function: Function, extra: str | None = None) -> None:
+    def __init__(self, option: str, function: Function, *extras: str) -> None:
         check_guardable(function, option)
         self.option, self.function = option, function
         self.name, self.is_async = name_of(function), is_async(function)
         parameters = parameters_of(function)
-        others = [each for each in parameters or () if each.name != extra]
-        self.extra = extra if len(others) < len(parameters or ()) else None
+        others = [each for each in parameters or () if each.name not in extras]
+        self._extras = extras
+        self.wanted = {each.name for each in parameters or () if each.name in extras}
         needed = [
             each.name
             for each in others
             if each.default is each.empty and each.kind in (*POSITIONAL, each.KEYWORD_ONLY)
         ]
         if len(needed) > 1:
-            also = f", and `{extra}` if it wants that" if extra else ""
+            offered = " or ".join(f"`{extra}`" for extra in extras)
+            also = f", and {offered} if it wants that" if extras else ""
             raise TypeError(
                 f"{option} gets one argument{also}, but {self.name} needs {', '.join(needed)}; "
                 "wrap it in a lambda"
@@ -118,16 +144,17 @@ class Step:
         takes_many = any(each.kind is each.VAR_POSITIONAL for each in others)
         self._takes_state = parameters is None or bool(needed) or takes_many
 
-    def arguments(self, state: object, extra: object = None) -> tuple[Args, Kwargs]:
-        return (state,) * self._takes_state, {self.extra: extra} if self.extra else {}
+    def arguments(self, state: object, *extras: object) -> tuple[Args, Kwargs]:
+        values = dict(zip(self._extras, extras, strict=False))
+        return (state,) * self._takes_state, {name: values.get(name) for name in self.wanted}
 
-    def __call__(self, state: object, extra: object = None) -> Any:
-        args, kwargs = self.arguments(state, extra)
+    def __call__(self, state: object, *extras: object) -> Any:
+        args, kwargs = self.arguments(state, *extras)
         return self.function(*args, **kwargs)
 
 
-def optional_step(option: str, function: Function | None, extra: str | None = None) -> Step | None:
-    return None if function is None else Step(option, function, extra)
+def optional_step(option: str, function: Function | None, *extras: str) -> Step | None:
+    return None if function is None else Step(option, function, *extras)
 
 
 class Broken(Exception):
@@ -148,7 +175,10 @@ def judged(what: str, but: tuple[type[Exception], ...] = ()) -> Iterator[None]:
         raise Broken(f"{what} raised {described(error)}") from error
 
 
-def require_holds(option: str, answer: Any) -> None:
+def require_holds(option: str, answer: Any, *, answers: bool = False) -> None:
+    """`answers` says that the check gave a value in the run with no fault."""
+    if answer is None and answers:
+        raise Broken(f"{option} returned None, though it returns a value when there is no fault")
     if answer is not None and not answer:
         raise Broken(f"{option} returned {answer!r}")
 
@@ -190,7 +220,7 @@ def refuse_running_loop(what: str, *steps: Step | None) -> None:
 
 @contextmanager
 def fresh_folder() -> Iterator[Path]:
-    """An empty folder, and beside it a default store that is new too."""
+    """An empty folder, and beside it, in a root of their own, a default store that is new too."""
     before = os.environ.get("FTGUARD_STORE")
     with tempfile.TemporaryDirectory(prefix="ftguard-", ignore_cleanup_errors=True) as root:
         folder = Path(root, "run")
