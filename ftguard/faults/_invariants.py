@@ -142,7 +142,9 @@ class Step:
             )
         # A parameter with a default is the function's own business, as in `lambda path=path: ...`.
         takes_many = any(each.kind is each.VAR_POSITIONAL for each in others)
-        self._takes_state = parameters is None or bool(needed) or takes_many
+        # Of the built-in classes, which have no signature, only `str` has a use for a folder.
+        might_take = parameters is None and (function is str or not isinstance(function, type))
+        self._takes_state = might_take or bool(needed) or takes_many
 
     def arguments(self, state: object, *extras: object) -> tuple[Args, Kwargs]:
         values = dict(zip(self._extras, extras, strict=False))

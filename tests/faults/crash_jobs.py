@@ -1,10 +1,15 @@
 """Jobs that a worker process can import without pytest."""
 
+import asyncio
+import ctypes
 import json
 import os
+import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count, takewhile
 
 import ftguard
 
@@ -32,6 +37,58 @@ def save_by_rename(folder):
     with open(folder / "data.tmp", "w") as file:
         file.write(json.dumps(NEW))
     os.replace(folder / "data.tmp", folder / "data.json")
+
+
+def sync(path):
+    descriptor = os.open(path, os.O_RDONLY)
+    os.fsync(descriptor)
+    os.close(descriptor)
+
+
+def save_durably(folder, sync_file=True, sync_folder=True):
+    (folder / "data.tmp").write_text(json.dumps(NEW))
+    if sync_file:
+        sync(folder / "data.tmp")
+    os.replace(folder / "data.tmp", folder / "data.json")
+    if sync_folder:
+        sync(folder)
+
+
+def new_text():
+    return json.dumps(NEW)
+
+
+def save_what_a_call_gives(folder):
+    (folder / "data.json").write_text(new_text())
+
+
+async def save_through_to_thread(folder):
+    await asyncio.to_thread((folder / "data.json").write_text, json.dumps(NEW))
+
+
+def save_in_pool(folder):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(time.sleep, 0.01)
+        pool.submit((folder / "data.json").write_text, json.dumps(NEW))
+
+
+def save_in_child(folder):
+    subprocess.run(["sh", "-c", f"echo '{json.dumps(NEW)}' > data.json"], cwd=folder, check=True)
+
+
+def save_in_fork(folder):
+    if not os.fork():
+        save_in_one_line(folder)
+        os._exit(0)
+    os.wait()
+
+
+def save_in_c(folder):
+    libc = ctypes.CDLL(None)
+    libc.fopen.restype = ctypes.c_void_p
+    file = ctypes.c_void_p(libc.fopen(bytes(folder / "data.json"), b"w"))
+    libc.fputs(json.dumps(NEW).encode(), file)
+    libc.fclose(file)
 
 
 async def save_async(folder):
@@ -70,12 +127,14 @@ def loop():
 
 
 def append_line(path, text):
-    with open(path, "a") as file:
-        file.write(f"{text}\n")
+    """As a server elsewhere would take it: whole or not at all, and for good."""
+    os.symlink(str(text), f"{path}.{len(lines(path))}")
+    sync(path.parent)
 
 
 def lines(path):
-    return path.read_text().split() if path.exists() else []
+    links = map(f"{path}.{{}}".format, count())
+    return list(map(os.readlink, takewhile(os.path.islink, links)))
 
 
 def store_in(folder):

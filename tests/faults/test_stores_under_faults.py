@@ -1,6 +1,7 @@
 """`crash_test` and `sweep`, turned on ftguard's own stores."""
 
 import os
+import re
 import sqlite3
 from itertools import pairwise
 
@@ -10,9 +11,10 @@ import ftguard
 from ftguard.durable import _inspection
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._open import StoreChoice
-from ftguard.faults import crash_test, inject, sweep
+from ftguard.faults import InvariantBroken, crash_test, inject, sweep
 from tests.durable.conftest import postgres_admin, postgres_url  # noqa: F401
 from tests.faults import crash_jobs as jobs
+from tests.faults.crash import needs_tracing
 
 DURABLE = ["ftguard.durable", jobs.__name__]
 LONG = [pytest.mark.long, pytest.mark.timeout(1800)]
@@ -81,6 +83,55 @@ def test_killed(job, meanwhile, in_the_end, how, setup=None):
     )
     print(report)
     assert report.runs == (how["sample"] or report.points) >= 12
+
+
+@SCENARIOS
+@needs_tracing
+@pytest.mark.parametrize("fault", ["power", "disk-full"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        pytest.param({"sample": 13}, id="sample"),
+        pytest.param({"sample": None}, id="every-call", marks=LONG),
+        pytest.param({"sample": 200, "kills": 3}, id="recovery-too", marks=LONG),
+    ],
+)
+def test_power_cut_or_full_disk(job, meanwhile, in_the_end, fault, how):
+    faults = how.get("kills", 1)
+    report = crash_test(
+        job,
+        fault=fault,
+        after_kill=lambda folder: meanwhile(folder, faults),
+        after_rerun=lambda folder, result: in_the_end(folder, result, faults),
+        **how,
+    )
+    print(report)
+    assert report.runs >= 12
+    assert not re.search("mmap|outside|not seen", report.note)
+
+
+@needs_tracing
+def test_these_checks_notice_a_store_that_does_not_sync():
+    def banking_without_syncs(folder):
+        connect = sqlite3.connect
+
+        def ignore_the_setting(action, name, *_):
+            is_it = action == sqlite3.SQLITE_PRAGMA and name.lower() == "synchronous"
+            return sqlite3.SQLITE_IGNORE if is_it else sqlite3.SQLITE_OK
+
+        def connect_unsafely(*args, **kwargs):
+            connection = connect(*args, **kwargs)
+            connection.execute("PRAGMA synchronous = OFF")
+            connection.set_authorizer(ignore_the_setting)
+            return connection
+
+        sqlite3.connect = connect_unsafely
+        return jobs.banking(folder)
+
+    with pytest.raises(InvariantBroken, match=r"No fsync of .*store\.db"):
+        crash_test(
+            banking_without_syncs, after_kill=nothing_acknowledged_is_lost, fault="power", sample=4
+        )
 
 
 @SCENARIOS

@@ -61,10 +61,10 @@ def of_power_cuts(trace: Trace, history: History) -> Iterator[str]:
             "as changes of the whole file between calls, and any msync as a sync of all of it."
         )
     if outside := [path for path in trace.outside if os.path.isfile(path)]:
-        yield f"The job writes outside the trial's folder, where nothing was lost: {_listed(outside)}."
+        yield f"Nothing was lost of what the job writes outside its folder: {_listed(outside)}."
     paths = (os.path.join(history.root, path) for path in differences(history))
     if unseen := [os.path.basename(path) for path in paths if not is_sqlite_index(path)]:
-        yield f"{_listed(unseen)} changed in a way that was not seen, so that change was never lost."
+        yield f"{_listed(unseen)} changed in a way that was not seen, and so was never lost."
 
 
 def _at_risk(history: History) -> str:

@@ -7,7 +7,7 @@ from types import FrameType
 from typing import NamedTuple
 
 from ftguard._workers.diagnosis import is_users
-from ftguard.faults._injection import trampoline
+from ftguard.faults._injection import aim
 
 _APPARATUS = ("ftguard._workers", "ftguard.faults", "logging")
 
@@ -38,7 +38,7 @@ class Scope(NamedTuple):
 
     def has(self, frame: FrameType) -> bool:
         module, file = module_of(frame), frame.f_code.co_filename
-        if is_apparatus(module) or file == trampoline.FILE:
+        if is_apparatus(module) or file == aim.FILE:
             return False
         if self.modules is not None:
             return is_within(module, self.modules)

@@ -146,10 +146,10 @@ class CrashTest:
             plan = plans.kills(points, self.choice)
         elif self.fault == "disk-full":
             plan = plans.full_disks(points, self.choice)
-        elif history.in_trial().isdisjoint(change.node for change in history.changes):
+        elif not history.changes:
             raise ValueError(
-                f"{name} changes nothing in the trial's folder or the default store, so a power "
-                "cut would lose nothing. Have it take the folder as its argument and write there."
+                f"{name} changes no file, so a power cut would lose nothing. Have it take the "
+                'trial\'s folder as its argument and write there, or use fault="kill".'
             )
         else:
             plan = plans.power_cuts(points, history, self.choice)

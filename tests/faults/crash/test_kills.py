@@ -2,21 +2,24 @@ import asyncio
 import io
 import os
 import pickle
-import signal
+import re
 import sqlite3
-import sys
+import subprocess
 import threading
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ftguard import idempotent_section
+from ftguard import FtguardError, idempotent_section
 from ftguard.faults import InvariantBroken, crash_test, inject
-from ftguard.faults._crash.api import choose_points
-from ftguard.faults._crash.points import Run, Scope, Watcher, run_to_point, survey
+from ftguard.faults._crash.points import choose
+from ftguard.faults._process.system import CannotTrace
 from tests.faults import crash_jobs as jobs
+from tests.faults.crash import needs_tracing
 
 SAVE = {"setup": jobs.write_old, "after_kill": jobs.is_old_or_new}
 
@@ -120,94 +123,167 @@ def test_a_sample_and_an_injected_fault():
 
 @given(st.lists(st.integers(0, 5), max_size=60), st.integers(1, 30), st.integers())
 def test_a_sample_has_every_place_if_it_can(points, size, seed):
-    chosen = choose_points(points, size, seed)
-    assert chosen == sorted(set(chosen)) == choose_points(points, size, seed)
-    assert len(chosen) == min(size, len(points) + 1)
-    assert set(chosen) <= set(range(1, len(points) + 2))
-    if size > len(set(points)):
-        assert {points[n - 1] for n in chosen if n <= len(points)} == set(points)
+    chosen = choose(points, size, seed)
+    assert chosen == sorted(set(chosen)) == choose(points, size, seed)
+    assert len(chosen) == min(size, len(points))
+    assert set(chosen) <= set(range(1, len(points) + 1))
+    if size >= len(set(points)):
+        assert {points[n - 1] for n in chosen} == set(points)
 
 
-def test_which_moments_are_points(tmp_path, monkeypatch):
-    (tmp_path / "imported_by_a_job.py").write_text("x = 1")
+@pytest.fixture
+def untraced(monkeypatch):
+    def refuse(feature):
+        raise CannotTrace("this is another platform")
+
+    monkeypatch.setattr("ftguard.faults._crash.trials.require_platform", refuse)
+
+
+def points_of(job, **options):
+    """A check that fails in every trial makes each point a violation."""
+    answers = iter([True])
+    report = crash_test(
+        job, after_kill=lambda: next(answers, False), raise_on_failure=False, **options
+    )
+    calls = (re.search(r"after (\w+)\(\)", each.fault) for each in report.violations)
+    return [
+        (each.function.rpartition(".")[2], call and call[1])
+        for each, call in zip(report.violations, calls, strict=True)
+    ]
+
+
+def mixed_job(folder):
+    __import__("imported_by_a_job")
+    io.StringIO().write("a".replace("a", "b"))
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.execute("SELECT 1")
+    print("on the terminal", flush=True)
+    jobs.write_old(folder)
+
+
+@pytest.fixture
+def importable(tmp_path, monkeypatch):
+    (tmp_path / "imported_by_a_job.py").write_text("open(__file__ + '.log', 'w').close()")
     monkeypatch.syspath_prepend(tmp_path)
 
+
+@needs_tracing
+def test_only_calls_that_change_a_file_are_points(importable):
+    calls = [point for point in points_of(mixed_job) if point[1]]
+    assert calls == [("write_old", "open"), ("write_old", "write")]
+
+
+def test_without_tracing_calls_are_known_by_name(importable, untraced):
+    calls = {point for point in points_of(mixed_job) if point[1]}
+    assert {("mixed_job", "execute"), ("write_old", "open"), ("write_old", "write")} <= calls
+    assert ("mixed_job", "write") not in calls
+
+
+def test_without_tracing_the_report_says_what_went_unseen(untraced):
+    def job(folder):
+        jobs.save_in_child(folder)
+        os.rename(folder / "data.json", folder / "data.json")
+
+    report = crash_test(job, **SAVE)
+    for words in ("another platform", "C library", "child process", "fsync"):
+        assert words in report.note
+    with pytest.raises(FtguardError, match=r'fault="power" has to watch.*another platform'):
+        crash_test(job, **SAVE, fault="power")
+
+
+def test_modules_limits_the_points():
+    names = {name for name, _ in points_of(jobs.save_in_one_line, modules="json")}
+    assert names == {"dumps", "encode", "iterencode"}
+
+
+@needs_tracing
+def test_modules_that_leave_something_out_are_mentioned():
+    report = crash_test(jobs.save_in_one_line, **SAVE, modules=["json", "csv"], sample=1)
+    assert "No line of csv ran" in report.note
+    assert "outside modules= made 2 file calls" in report.note
+
+
+@needs_tracing
+@pytest.mark.parametrize(
+    ("job", "source"),
+    [
+        (jobs.save_through_to_thread, "asyncio.to_thread("),
+        (jobs.save_in_pool, "pool.submit("),
+        (jobs.save_in_child, "subprocess.run("),
+        (jobs.save_in_fork, "write_text("),
+        (jobs.save_in_c, "libc.fopen("),
+        (jobs.save_what_a_call_gives, "write_text(new_text())"),
+    ],
+)
+def test_a_torn_file_is_blamed_on_the_line_that_led_to_it(job, source):
+    violations = crash_test(job, **SAVE, raise_on_failure=False).violations
+    (torn,) = (each for each in violations if "after open()" in each.fault)
+    assert source in torn.source
+
+
+@needs_tracing
+def test_a_pass_tells_of_a_missing_fsync():
+    unsynced = crash_test(jobs.save_by_rename, **SAVE, sample=1).note
+    assert "no fsync of the file comes before the rename of data.tmp to data.json" in unsynced
+    half = crash_test(partial(jobs.save_durably, sync_folder=False), **SAVE, sample=1).note
+    assert "no fsync of the trial's folder follows the rename" in half
+    assert "fsync" not in crash_test(jobs.save_durably, **SAVE, sample=1).note
+
+
+@needs_tracing
+def test_no_child_outlives_its_trial(tmp_path):
     def job():
-        __import__("imported_by_a_job")
-        io.StringIO().write("a".replace("a", "b"))
-        with closing(sqlite3.connect(":memory:")) as database:
-            database.execute("SELECT 1")
-        jobs.write_old(tmp_path)
+        child = subprocess.Popen(["sleep", "600"], start_new_session=True)
+        jobs.append_line(tmp_path / "pids", child.pid)
 
-    def moments(modules):
-        found = survey(Run(job, (), {}, False), Scope(modules, "tests"))
-        return {(place.function.rpartition(".")[2], place.moment) for place in found.places}
+    def all_are_dead():
+        statuses = (Path(f"/proc/{pid}/status") for pid in jobs.lines(tmp_path / "pids"))
+        for status in statuses:
+            with suppress(OSError):
+                assert "zombie" in status.read_text()
 
-    before, after = "before this line", "in this line, after {}()".format
-    everything = moments(None)
-    del sys.modules["imported_by_a_job"]
-    assert {moment for name, moment in everything if name == "job"} == {
-        *(before, after("execute"), after("close"))
-    }
-    assert {name for name, _ in everything} == {"job", "write_old"}
-    assert {("write_old", after("open")), ("write_old", after("write"))} <= everything
-    assert {name for name, _ in moments(("json",))} == {"dumps", "encode", "iterencode"}
-    del sys.modules["imported_by_a_job"]
+    report = crash_test(job, recover=lambda: None, after_kill=all_are_dead, sample=4)
+    assert "Child processes" in report.note
 
 
-def test_the_watcher_passes_over_forks_imports_and_apparatus():
-    # Called directly, since no coverage tool sees inside a trace function.
-    seen, frame = [], sys._getframe()
-    watcher = Watcher(Scope(None, "tests"), lambda frame, moment: seen.append(moment))
+def test_a_check_that_stops_answering_has_failed():
+    def finds_version(folder):
+        return re.search("version", (folder / "data.json").read_text())
 
-    def _find_and_load():
-        return sys._getframe()
-
-    def all_events():
-        if on_line := watcher._on_call(frame, "call", None):
-            on_line(frame, "line", None)
-            on_line(frame, "return", None)
-        for function in (os.replace, "".replace, len, io.BytesIO().write):
-            watcher._on_c_call(frame, "c_return", function)
-
-    in_import = watcher._on_call(_find_and_load(), "call", None)
-    all_events()
-    assert seen == []
-    in_import(None, "return", None)
-    all_events()
-    assert seen == ["before this line", "in this line, after replace()"]
-    watcher._pid += 1
-    all_events()
-    assert len(seen) == 2
+    report = crash_test(
+        jobs.save_in_one_line,
+        setup=jobs.write_old,
+        after_kill=finds_version,
+        raise_on_failure=False,
+    )
+    assert "after_kill returned None" in report.violations[0].problem
 
 
-def test_a_run_that_has_fewer_points_this_time_dies_at_its_end(monkeypatch):
-    said = []
-    monkeypatch.setattr("ftguard._workers.relay.tell_parent", said.append)
-    monkeypatch.setattr("ftguard.faults._crash.points._kill", lambda *order: said.append(order))
-    run_to_point(Run(jobs.loop, (), {}, False), Scope(None, "tests"), 5000)
-    assert said == [None, (os.getpid(), signal.SIGKILL)]
+def test_a_check_can_ask_whether_the_job_had_returned():
+    answers = []
+    crash_test(
+        jobs.with_lock_file,
+        recover=lambda: None,
+        after_kill=lambda returned: answers.append(returned),
+    )
+    assert answers[0] is answers[-1] is True
+    assert set(answers[1:-1]) == {False}
 
 
 def test_a_thread_that_outlives_the_job_adds_no_points():
-    go = threading.Event()
+    def job():
+        threading.Timer(600, jobs.loop).start()
 
-    def later():
-        go.wait()
-        jobs.loop()
-
-    thread = threading.Thread(target=later)
-    found = survey(Run(thread.start, (), {}, False), Scope(None, "tests"))
-    go.set()
-    thread.join()
-    assert len(found.points) == len(found.places) <= 1
+    assert crash_test(job, after_kill=lambda: True).points == 2
 
 
 def test_problems_that_no_kill_causes():
     with pytest.raises(ValueError, match="no fault at all: after_rerun returned False"):
         crash_test(jobs.loop, after_rerun=lambda: False)
     with pytest.raises(ValueError, match="no line runs"):
-        crash_test(jobs.loop, after_rerun=lambda: True, modules="elsewhere")
+        crash_test(jobs.loop, after_rerun=lambda: True, modules="csv")
+    with pytest.raises(ValueError, match="modules= has 'jsno', but there is no such module"):
+        crash_test(jobs.loop, after_rerun=lambda: True, modules=["tests", "jsno"])
     with pytest.raises(ValueError, match="has 1004 points"):
         crash_test(jobs.loop, after_rerun=lambda: True, only=2000)
     lock = threading.Lock()
@@ -224,6 +300,7 @@ def test_problems_that_no_kill_causes():
         ({"modules": [os]}, TypeError, "modules takes names"),
         ({"sample": 0.1}, TypeError, "whole number"),
         ({"only": []}, TypeError, "whole number"),
+        ({"fault": "disk_full"}, ValueError, "disk-full"),
         ({"kills": 0}, ValueError, "at least 1"),
     ],
 )
