@@ -7,6 +7,7 @@ import os
 from enum import IntEnum
 
 from ftguard.faults._crash.places import Place
+from ftguard.faults._injection.spared import spared
 
 _SLOTS = 1024
 _SLOT_SIZE = 2048
@@ -39,7 +40,7 @@ class Cursor:
     def close(self) -> None:
         self._counters.release()
         self._memory.close()
-        os.close(self._fd)
+        spared(os.close, self._fd)
 
     @property
     def stage(self) -> int:

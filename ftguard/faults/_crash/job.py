@@ -22,11 +22,13 @@ from ftguard.faults._crash.cursor import Cursor, Stage
 from ftguard.faults._crash.lines import CursorWatcher, LineWatcher, NameWatcher, Visit, run_job
 from ftguard.faults._crash.monitor import install_filter
 from ftguard.faults._crash.places import AFTER_JOB, Place, Scope, is_library, is_within
+from ftguard.faults._injection.spared import spared
 from ftguard.faults._invariants import finished
 from ftguard.faults._process.system import CannotTrace
 
 _SIGKILL = 9
-_kill, _getpid, _fsync = os.kill, os.getpid, os.fsync  # faults may be injected into the originals
+_NO_DESCRIPTOR = 2**31 - 1
+_kill, _getpid = os.kill, os.getpid  # faults may be injected into the originals
 _AUDITED = {
     "os.rename": "rename",
     **dict.fromkeys(("subprocess.Popen", "os.fork", "os.posix_spawn", "os.system"), "child"),
@@ -83,7 +85,7 @@ def survey(run: Run, scope: Scope, cursor_path: str | None) -> Lines:
             sys.addaudithook(audit)
         watcher = _watcher(scope, visit, cursor)
         with watcher.watching():
-            run_job(run)
+            run_job(run.__call__)
     with lock:  # the job's threads may still be running
         seen = list(places), points[:]
     imported = [
@@ -109,7 +111,7 @@ def run_to_death(run: Run, scope: Scope, line: int | None, cursor_path: str | No
             # The tracer kills all of the job's processes, once no file call is under way.
             cursor.stage = Stage.DYING
             with suppress(OSError):
-                _fsync(2**31 - 1)
+                spared(os.fsync, _NO_DESCRIPTOR)
         _kill(_getpid(), _SIGKILL)
 
     def visit(place: Place) -> None:
@@ -120,7 +122,7 @@ def run_to_death(run: Run, scope: Scope, line: int | None, cursor_path: str | No
 
     with _traced(run, cursor_path) as cursor:
         with _watcher(scope, visit, cursor).watching():
-            run_job(run)
+            run_job(run.__call__)
         die(latest._replace(moment=AFTER_JOB))
 
 
@@ -128,7 +130,7 @@ def run_to_end(run: Run, scope: Scope, cursor_path: str | None) -> None:
     """For a fault that the job lives through."""
     with _traced(run, cursor_path) as cursor, _watcher(scope, lambda _: None, cursor).watching():
         try:
-            run_job(run)
+            run_job(run.__call__)
         except BaseException as error:
             # The files that those frames hold are closed while the fault lasts.
             traceback.clear_frames(error.__traceback__)
@@ -144,6 +146,14 @@ def _traced(run: Run, cursor_path: str | None) -> Iterator[Cursor | None]:
     if cursor_path is None:
         yield None
         return
+    cursor = spared(_be_traced, run, cursor_path)
+    try:
+        yield cursor
+    finally:
+        cursor.stage = Stage.OVER
+
+
+def _be_traced(run: Run, cursor_path: str) -> Cursor:
     try:
         cursor = Cursor(cursor_path)
     except OSError as error:
@@ -156,10 +166,7 @@ def _traced(run: Run, cursor_path: str | None) -> Iterator[Cursor | None]:
         raise CannotTrace("the tracer was refused")
     install_filter()
     cursor.stage = Stage.RUNNING
-    try:
-        yield cursor
-    finally:
-        cursor.stage = Stage.OVER
+    return cursor
 
 
 def _definition_of(function: Any) -> Place:

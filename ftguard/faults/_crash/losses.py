@@ -82,7 +82,8 @@ def target_of(change: Change) -> str:
     """What has to be synced."""
     if not isinstance(change, NameChange):
         return f"the file {change.path}"
-    return "the trial's folder" if change.path == "." else f"the folder {change.path}"
+    known = {".": "the trial's folder", "..": "the default store's folder"}
+    return known.get(change.path, f"the folder {change.path}")
 
 
 def what_changed(change: Change) -> str:

@@ -6,7 +6,8 @@ import errno
 import os
 import signal
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -93,14 +94,22 @@ class Monitor:
                 raise
             self._cursor.stage = Stage.TRACED
             while not self._is_over and (event := self._tracer.wait()):
-                with suppress(ProcessLookupError):  # something has killed the thread meanwhile
+                with self._unless_gone(event.tid):
                     self._handle(event)
                 while self._waiting and not self._is_over and not self._is_busy():
-                    with suppress(ProcessLookupError):
-                        self._enter(self._waiting.popleft())
+                    with self._unless_gone(thread := self._waiting.popleft()):
+                        self._enter(thread)
         if self._recorder is not None:
             self.trace.history = self._recorder.finish()
             self.trace.mapped = set(self._recorder.mapped.values())
+
+    @contextmanager
+    def _unless_gone(self, thread: int) -> Iterator[None]:
+        """Meanwhile the thread may be killed, or another one may close its descriptor."""
+        try:
+            yield
+        except (ProcessLookupError, FileNotFoundError):
+            self._tracer.resume(thread)
 
     def _seize(self) -> None:
         self._tracer.seize(self._pid)

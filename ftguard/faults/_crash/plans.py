@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from ftguard.faults._crash.file_calls import Effect
@@ -74,22 +74,25 @@ def power_cuts(points: Points, history: History, choice: Choice) -> Plan:
     syncs = (Effect.SYNC, Effect.SYNC_ALL)
     before_syncs = {n - 1 for n, call in points.calls.items() if call.effect in syncs} - {0}
     candidates = sorted({*points.calls, *before_syncs})
-    if choice.only:
-        numbers, most = [n for n in choice.only if n <= points.end], None
-    else:
-        most = choice.sample
-        room = None if most is None else (most - 1) // _LEAST_STATES_A_POINT
-        picked = choose([points.kinds[n - 1] for n in candidates], room, choice.seed)
-        numbers = [*(candidates[n - 1] for n in picked), points.end]
     states = _States(points, history, choice.seed)
-    streams = [states.trials(n, n in before_syncs, bool(choice.only)) for n in numbers]
-    if most is None or len(numbers) * _STATES_A_POINT + _LOSSES_LOOKED_AT <= most:
-        trials = [trial for stream in streams for trial in stream]
+
+    def at(number: int) -> Iterator[Trial]:
+        return states.trials(number, number in before_syncs, bool(choice.only))
+
+    most = None if choice.only else choice.sample
+    if most is None or len(candidates) * _STATES_A_POINT + _LOSSES_LOOKED_AT <= most:
+        numbers = choice.only or [*candidates, points.end]
+        trials = [trial for n in numbers if n <= points.end for trial in at(n)]
     else:
-        trials = list(islice(in_turn(*streams), most))
+        kinds = [points.kinds[n - 1] for n in candidates]
+        picked = choose(kinds, (most - 1) // _LEAST_STATES_A_POINT, choice.seed)
+        first = [*(candidates[n - 1] for n in picked), points.end]
+        others = sorted(set(candidates) - set(first))
+        random.Random(choice.seed).shuffle(others)
+        trials = list(islice(chain(in_turn(*map(at, first)), *map(at, others)), most))
     # At one point, the first trial to fail is then one that names the fewest missing syncs.
     trials.sort(key=lambda trial: (trial.number, len(missing_syncs(history, trial.loss or {}))))
-    if len(numbers) <= len(candidates) or len(trials) == most:
+    if len(trials) == most:
         return Plan(points.end, trials, _sampled(points.end))
     some = "Where a cut could leave many states, a sample of them was tried."
     return Plan(points.end, trials, some * states.left_some_out)

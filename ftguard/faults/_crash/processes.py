@@ -26,6 +26,7 @@ from ftguard.faults._crash.job import TraceMe
 from ftguard.faults._crash.monitor import Monitor, Trace, Trigger
 from ftguard.faults._crash.places import Place
 from ftguard.faults._crash.recorder import Recorder
+from ftguard.faults._injection.spared import spared
 from ftguard.faults._process.system import CannotTrace
 
 
@@ -99,14 +100,13 @@ def _in_nursery(
 
 
 def _traced(function: Function, args: Args, timeout: float | None, name: str, watch: Watch) -> Any:
-    folder = os.path.realpath(watch.folder)
-    recorder = Recorder(folder, watch.record == "data") if watch.record else None
+    cursor, monitor = spared(_prepare, watch)
     threads: list[threading.Thread] = []
     failures: list[Exception] = []
 
     def trace(pid: int) -> None:
         try:
-            monitor.watch(pid)
+            spared(monitor.watch, pid)
         except Exception as error:
             failures.append(error)
 
@@ -117,8 +117,7 @@ def _traced(function: Function, args: Args, timeout: float | None, name: str, wa
         else:
             relay.tell_parent(message)
 
-    with closing(Cursor()) as cursor:
-        monitor = Monitor(cursor, os.path.dirname(folder), watch.trigger, recorder)
+    with closing(cursor):
         order = function, (*args, cursor.path), timeout, name
         try:
             return _in_nursery(_in_fork, order, name, on_message)
@@ -132,6 +131,16 @@ def _traced(function: Function, args: Args, timeout: float | None, name: str, wa
             if failures:
                 raise CannotTrace(str(failures[0])) from failures[0]
             relay.tell_parent(monitor.trace)
+
+
+def _prepare(watch: Watch) -> tuple[Cursor, Monitor]:
+    folder = os.path.realpath(watch.folder)
+    try:
+        recorder = Recorder(folder, watch.record == "data") if watch.record else None
+        cursor = Cursor()
+    except (OSError, ValueError) as error:
+        raise CannotTrace(str(error)) from error
+    return cursor, Monitor(cursor, os.path.dirname(folder), watch.trigger, recorder)
 
 
 def _in_fork(function: Function, args: Args, timeout: float | None, name: str) -> Any:

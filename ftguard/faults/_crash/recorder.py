@@ -129,7 +129,7 @@ class Recorder:
         """The node at this path; inside the root, with all that was in it before the run."""
         number = self._node(path)
         node = self._history.nodes[number]
-        if node.is_folder and self.is_inside(path):
+        if node.is_folder and self.is_inside(path) and os.access(path, os.R_OK | os.X_OK):
             paths = {name: os.path.join(path, name) for name in os.listdir(path)}
             entries = {name: self._adopt(p) for name, p in paths.items() if not is_sqlite_index(p)}
             if number not in self._listed:

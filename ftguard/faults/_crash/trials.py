@@ -21,6 +21,7 @@ from ftguard.faults._crash.places import AFTER_JOB, Place, Scope
 from ftguard.faults._crash.plans import Choice, Plan, Trial
 from ftguard.faults._crash.points import Points
 from ftguard.faults._crash.processes import Processes, Seen, Watch
+from ftguard.faults._injection.spared import spared
 from ftguard.faults._invariants import (
     Broken,
     InvariantReport,
@@ -106,7 +107,10 @@ class CrashTest:
             try:
                 lines, trace = self._watch_job(folder)
                 self._require_modules(lines)
-                notes = [*caveats.of_scope(lines, trace), *self._caveats(lines, trace)]
+                notes = [
+                    *caveats.of_scope(lines, trace),
+                    *spared(list, self._caveats(lines, trace)),
+                ]
                 self.processes.preload(lines.imported)
                 self._check(self.after_kill, folder, _Ending(), is_first=True)
                 self._rerun(folder, _Ending(), is_first=True)
@@ -136,7 +140,7 @@ class CrashTest:
         return caveats.of_kills(trace) if self.fault == "kill" else caveats.of_full_disks(trace)
 
     def _plan(self, points: Points, trace: Trace | None) -> Plan:
-        name, history = self.job.name, trace and trace.history
+        name, history = self.job.name, trace.history if trace else None
         if points.end == 1:
             raise ValueError(
                 f"no line runs in the process of {name} at which to kill it. Check "
@@ -228,7 +232,7 @@ class CrashTest:
             unsynced = history.unsynced()
             wanted = losses.random_loss(unsynced, dice) if loss is None else loss
             loss = states.possible(history, wanted, unsynced)
-            states.undo(history, loss)
+            spared(states.undo, history, loss)
             endings[-1] = endings[-1]._replace(missing_syncs=tuple(losses.described(history, loss)))
 
     def _run_on_full_disk(self, step: Step, seen: Seen, watch: Watch) -> BaseException | None:

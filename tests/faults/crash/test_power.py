@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from ftguard.faults import crash_test
+from ftguard.faults import crash_test, inject
 from tests.faults import crash_jobs as jobs
 from tests.faults.crash import needs_tracing
 
@@ -132,6 +132,11 @@ def test_mmap_and_files_elsewhere_are_mentioned(tmp_path):
     assert "data.json: writes through mmap" in report.note
     assert f"outside its folder: {tmp_path / 'elsewhere'}" in report.note
     assert not cut(partial(save, flush=False), is_new_once_saved)
+
+
+def test_an_injected_fault_hits_the_job_and_not_the_tracer():
+    with inject("os.fsync", returns=None), inject("os.readlink", raises=RuntimeError):
+        assert "No fsync" in str(cut(jobs.save_durably, jobs.is_old_or_new))
 
 
 def test_a_job_that_changes_no_file_is_refused():
