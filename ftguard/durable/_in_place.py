@@ -7,6 +7,7 @@ Otherwise `state["best"] = rows[0]` would have the best row written over the fir
 from __future__ import annotations
 
 import sys
+from array import array
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from weakref import WeakKeyDictionary
 
 from ftguard._core.call import Unguardable
 from ftguard._core.lost import warn_unseen
-from ftguard._core.objects import ATOMS, adapter_of
+from ftguard._core.objects import ATOMS, adapter_of, is_numeric_array
 from ftguard._core.objects.registry import Registered, SavedState, saved_by_state
 from ftguard._core.reporter import Reporter
 from ftguard._core.shield import shielded
@@ -163,6 +164,12 @@ def _pair(
                 _pair(ours[step], theirs[step], inside, homes, used)
 
 
+def _is_raw_memory(obj: Any) -> bool:
+    return type(obj) in (bytearray, array) or (
+        is_numeric_array(obj) and not hasattr(obj, "__dict__")
+    )
+
+
 def _required(home: Any) -> Any:
     if type(home) is SavedState:
         raise Unguardable(
@@ -188,9 +195,11 @@ class _Relinker:
             home = self._met[id(saved)][1]
             source, target = adapter_of(saved), adapter_of(home)
             if type(saved) is SavedState:
-                contents.append((target, _required(home), self._finals(saved.items)))
+                contents.append((target, _required(home), None, self._finals(saved.items)))
                 continue
             if not (source.has_state and target.has_state):
+                continue
+            if home is saved and _is_raw_memory(saved):
                 continue
             names, values = source.read_attributes(saved)
             items = source.read(saved)
@@ -205,11 +214,15 @@ class _Relinker:
             if home is not saved or new_values is not values:
                 attributes.append((target, home, names, new_values))
             if home is not saved or new_items is not items:
-                contents.append((target, home, new_items))
+                contents.append((target, home, saved if new_items is items else None, new_items))
         for target, home, names, values in attributes:
             target.write_attributes(home, names, values)
-        for target, home, items in reversed(contents):  # last, since keys may hash by attributes
-            target.write(home, items)
+        # Last, since keys may hash by attributes.
+        for target, home, spent, items in reversed(contents):
+            if spent is None:
+                target.write(home, items)
+            else:
+                target.adopt(home, spent, items)
 
     def _finals(self, values: tuple[Any, ...]) -> tuple[Any, ...]:
         """The same tuple, if nothing in it has a home elsewhere."""

@@ -109,6 +109,13 @@ class Adapter:
         Any bytes-like object may stand for a `PickleBuffer`. It is copied, and not kept.
         """
 
+    def adopt(self, obj: Any, other: Any, items: Items) -> None:
+        """As `write`, where `items` are those of `other`, which is not needed again."""
+        self.write(obj, items)
+
+    def release(self, obj: Any) -> None:
+        """Free the memory of an object that is about to adopt that of another."""
+
     def can_refill(self, obj: Any) -> bool:
         """Whether this object can be given the whole state of another."""
         return self.has_state and not self.opaque

@@ -113,6 +113,16 @@ class _Table(Adapter):
         saved = unpickler.load()
         if is_frozen:
             saved = saved.copy(deep=True)
+        self._take(obj, saved, attrs, attributes)
+
+    def adopt(self, obj: Any, other: Any, items: Items) -> None:
+        _, attrs, attributes, _, is_frozen, *_ = items
+        self._take(obj, other.copy(deep=True) if is_frozen else other, attrs, attributes)
+
+    def release(self, obj: Any) -> None:
+        self.base.__init__(obj, dtype=object)
+
+    def _take(self, obj: Any, saved: Any, attrs: Parts, attributes: Parts) -> None:
         self.base.__init__(obj, saved, copy=False)
         obj.attrs = attrs
         obj.flags.allows_duplicate_labels = saved.flags.allows_duplicate_labels

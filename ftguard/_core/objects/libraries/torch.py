@@ -6,6 +6,7 @@ A scheduler is a plain object that holds an optimizer, and needs no adapter of i
 from __future__ import annotations
 
 import copy
+import ctypes
 import pickle
 from collections.abc import Sequence
 from typing import Any
@@ -31,6 +32,7 @@ _SHARED_TYPES = {
     )
     if hasattr(torch, name)
 }
+_LARGE = 32 * 1024
 _PIECE = 1 << 16  # bytes compared at a time
 _MODULE_MACHINERY = frozenset(vars(torch.nn.Module())) - {"training"}
 
@@ -139,10 +141,15 @@ class Tensor(Adapter):
         return blank.as_subclass(cls)
 
     def reduce(self, obj: Any) -> Any:
-        if _gradient(obj) is None:
+        gradient = _gradient(obj)
+        if _can_lend_memory(obj):
+            data = pickle.PickleBuffer(_bytes_of(_bare(obj)))
+            make, arguments = tensor_over, (data, obj.dtype, tuple(obj.shape), obj.requires_grad)
+        elif gradient is not None:
+            make, arguments = obj.__reduce_ex__(4)
+        else:
             return NotImplemented
-        make, arguments = obj.__reduce_ex__(4)
-        return make, arguments, obj.grad, None, None, torch.Tensor.grad.__set__
+        return make, arguments, gradient, None, None, torch.Tensor.grad.__set__
 
     def memory(self, obj: Any) -> Parts | None:
         bare = _bare(obj)
@@ -214,6 +221,22 @@ class Tensor(Adapter):
         return list(_bare(obj).unbind()) if obj.ndim else None
 
 
+def _can_lend_memory(tensor: Any) -> bool:
+    """PyTorch's own pickle of a tensor is a copy of it, which matters for a large one."""
+    if type(tensor) is not torch.Tensor or vars(tensor) or not _is_dense(tensor):
+        return False
+    return bool(tensor.is_cpu and tensor.is_contiguous() and tensor.nbytes >= _LARGE)
+
+
+def tensor_over(data: Any, dtype: Any, shape: tuple[int, ...], requires_grad: bool) -> Any:
+    """Stored pickles name this function."""
+    if memoryview(data).readonly:
+        tensor = _from_bytes(data, dtype, shape)
+    else:
+        tensor = torch.frombuffer(data, dtype=dtype).reshape(shape).detach()
+    return tensor.requires_grad_(requires_grad)
+
+
 def _is_sparse(tensor: Any) -> bool:
     return "sparse" in str(tensor.layout)
 
@@ -224,6 +247,8 @@ def _write_dense(obj: Any, data: Any, dtype: Any, shape: tuple[int, ...]) -> Non
         return
     target, data = _bare(obj), memoryview(data).cast("B")
     current = _bytes_of(target)
+    if target.is_contiguous() and _address_of(data) == target.data_ptr():
+        return
     pieces = (slice(start, start + _PIECE) for start in range(0, len(data), _PIECE))
     if all(bytes(current[piece]) == bytes(data[piece]) for piece in pieces):
         return  # its memory may be read-only
@@ -235,6 +260,10 @@ def _write_dense(obj: Any, data: Any, dtype: Any, shape: tuple[int, ...]) -> Non
         if stride == 0 and shape[axis]:  # an expanded tensor holds each number once
             target, saved = target.narrow(axis, 0, 1), saved.narrow(axis, 0, 1)
     target.copy_(saved)
+
+
+def _address_of(data: memoryview) -> int | None:
+    return None if data.readonly or not data else ctypes.addressof(ctypes.c_char.from_buffer(data))
 
 
 def _write_special(obj: Any, saved: Any) -> None:
