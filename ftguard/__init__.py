@@ -50,12 +50,13 @@ if TYPE_CHECKING:
     from ftguard.monitors._sequence import SequenceGuard
     from ftguard.monitors._supervisor import heartbeat, supervised
     from ftguard.monitors._watchdog import watchdog
+    from ftguard.redundancy._attempts import attempts
     from ftguard.redundancy._breaker import CircuitBreaker
     from ftguard.redundancy._lockout import Lockout
     from ftguard.redundancy._n_version import n_version
     from ftguard.redundancy._recovery import recovery_block
     from ftguard.redundancy._redundant import redundant
-    from ftguard.redundancy._retry import attempts, retry
+    from ftguard.redundancy._retry import retry
     from ftguard.redundancy._retry_after import retry_after
     from ftguard.redundancy._voters import at_least, majority, mean, median, plurality, unanimous
 else:
@@ -104,12 +105,13 @@ else:
         "monitors._sequence": ("SequenceGuard",),
         "monitors._supervisor": ("heartbeat", "supervised"),
         "monitors._watchdog": ("watchdog",),
+        "redundancy._attempts": ("attempts",),
         "redundancy._breaker": ("CircuitBreaker",),
         "redundancy._lockout": ("Lockout",),
         "redundancy._n_version": ("n_version",),
         "redundancy._recovery": ("recovery_block",),
         "redundancy._redundant": ("redundant",),
-        "redundancy._retry": ("attempts", "retry"),
+        "redundancy._retry": ("retry",),
         "redundancy._retry_after": ("retry_after",),
         "redundancy._voters": ("at_least", "majority", "mean", "median", "plurality", "unanimous"),
     }

@@ -30,6 +30,8 @@ MOVED: dict[str, str] = {
     # _workers
     # monitors
     # redundancy
+    "ftguard.redundancy._retry:Attempt": "ftguard.redundancy._attempts:Attempt",
+    "ftguard.redundancy._retry:attempts": "ftguard.redundancy._attempts:attempts",
     # durable
     # control
     # faults

@@ -12,12 +12,14 @@ from ftguard._core.inputs import Inputs
 from ftguard._core.parameters import POSITIONAL, VARIADIC, Parameters, compiled, parameters_of
 from ftguard._core.replay import is_iterator
 from ftguard.errors import Rejected
+from ftguard.redundancy._tenacity import check_placed
 
 
 class Acceptance:
     """`judge(result, args, kwargs, copy_inputs)` calls the test with what it asks for."""
 
     def __init__(self, guard: Guard, test: Function) -> None:
+        check_placed("accept", test)
         guard.check_companion("accept", test)
         self._reporter = guard.reporter
         self._parameters = parameters = guard.parameters

@@ -7,11 +7,13 @@ from typing import Any
 
 from ftguard._core.call import Unguardable
 from ftguard._core.guard import is_async
+from ftguard.redundancy._tenacity import exception_test
 
 On = type[BaseException] | Sequence[type[BaseException]] | Callable[[Any], object]
 
 
 def failure_test(on: On) -> Callable[[BaseException], bool]:
+    on = exception_test(on) or on
     kinds = tuple(on) if isinstance(on, (tuple, list)) else (on,)
     is_predicate = callable(on) and not isinstance(on, type) and not is_async(on)
     if not is_predicate and not all(
