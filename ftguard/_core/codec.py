@@ -27,6 +27,7 @@ MOVED: dict[str, str] = {
     "ftguard._core.resources": "ftguard._core.objects.resources",
     "ftguard._core.keys:main_name": "ftguard._core.names:main_name",
     "ftguard._core.keys:stable_name": "ftguard._core.names:stable_name",
+    "ftguard._core.keys:Unstable": "ftguard._core.keys_v1:Unstable",
     # _workers
     # monitors
     # redundancy

@@ -14,7 +14,8 @@ from ftguard._core.guard import Decorator, Guard, decorator
 from ftguard._core.inputs import Inputs, Saving
 from ftguard.durable import _in_place
 from ftguard.durable._arguments import SavedArguments
-from ftguard.durable._identity import Identity, KeyOption, check_key
+from ftguard.durable._comparison import JobFinder
+from ftguard.durable._identity import Identity, KeyOption, Work, check_key
 from ftguard.durable._job import Job
 from ftguard.durable._loops import (
     Checkpoints,
@@ -84,6 +85,7 @@ class _Checkpointed(Guard):
         super().__init__(target, name=name)
         self._store = store
         self._identity = Identity(self, "checkpoint", name, key)
+        self._finder = JobFinder(self._identity, self.reporter)
         self._version = version
         self._keep = keep
         self._retries = retries
@@ -91,7 +93,8 @@ class _Checkpointed(Guard):
         self._half_changed: set[tuple[object, ...]] = set()  # failed calls, not put back
 
     async def run(self, call: Call) -> Any:
-        entry, key = self._identity.entry(call, self._version)
+        work = Work(self._identity, call, self._version)
+        entry, key = work.entry, work.key
         if self._half_changed and self._mark(call, entry.id) in self._half_changed:
             raise KeyConflict(
                 "a failed call left these arguments half changed, and they could not be put "
@@ -99,7 +102,10 @@ class _Checkpointed(Guard):
                 guard=self.name,
                 key=key,
             )
-        claim = Claim(self._store.open(), entry, self.name, key)
+        store = self._store.open()
+        claim = Claim(
+            store, await call.blocking(self._finder.find, store, work, call), self.name, key
+        )
         job = Job(claim, self.reporter, self._keep, key)
         try:
             await call.blocking(claim.take_alone, "wait for it, or give this run another key=")
@@ -123,7 +129,7 @@ class _Checkpointed(Guard):
 
     def _id_now(self, call: Call) -> str | None:
         try:
-            return self._identity.entry(call, self._version)[0].id
+            return Work(self._identity, call, self._version).entry.id
         except Exception:  # the job's own error matters more
             return None
 

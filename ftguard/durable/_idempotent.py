@@ -11,9 +11,9 @@ from ftguard._core.call import Call, Function
 from ftguard._core.guard import Decorator, Guard, decorator
 from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.snapshot import Snapshot
-from ftguard.durable._identity import Callback, Identity, KeyOption, check_key, unwrap
-from ftguard.durable._namesakes import DefaultName
-from ftguard.durable._once import Once, Policy
+from ftguard.durable._identity import Callback, Identity, KeyOption, check_key
+from ftguard.durable._once import Once, SectionPolicy
+from ftguard.durable._origin import unwrap
 from ftguard.durable._twice import differences, outside_variables
 from ftguard.durable.stores._open import StoreChoice, StoreLike
 from ftguard.errors import DetectedError, NoConsensus
@@ -101,25 +101,23 @@ class _Section(Guard):
         self._attempts = attempts or 1
         self._verify = verify
         self._saving = Saving(self, True, state) if attempts else None
-        self._policy = self._default_name = None
+        self._policy = None
         if store is not None:
             identity = Identity(self, "section", name, key)
             if identity.name.endswith("<lambda>"):
                 raise TypeError('lambdas would share their results: add name=, as in name="pay"')
-            if name is None:
-                self._default_name = DefaultName(identity.name, identity.body, store)
             for parameter in ignore:
                 self.parameters.require("ignore", parameter)
             if callable(in_doubt):
                 self.check_companion("in_doubt", in_doubt)
             verdict = Callback("in_doubt", in_doubt, self) if callable(in_doubt) else in_doubt
-            self._policy = Policy(identity, self.reporter, store, verdict, ttl, max_wait, ignore)
+            self._policy = SectionPolicy(
+                identity, self.reporter, store, verdict, ttl, max_wait, ignore
+            )
 
     async def run(self, call: Call) -> Any:
         if self._policy is None:
             return await self._execute(call)
-        if self._default_name:
-            self._default_name.check()
         return await Once(self._policy, call).run(self._execute)
 
     async def _execute(self, call: Call) -> Any:

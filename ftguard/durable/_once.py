@@ -10,13 +10,15 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from ftguard._core import clock, keys
+from ftguard._core import clock
 from ftguard._core.ambient import witnesses
-from ftguard._core.call import Call, Unguardable
+from ftguard._core.call import Call
 from ftguard._core.reporter import Reporter
-from ftguard.durable._identity import Callback, Identity
+from ftguard.durable._comparison import Arguments
+from ftguard.durable._identity import Callback, Identity, Work
 from ftguard.durable.stores._open import StoreChoice
 from ftguard.durable.stores._owners import Claim, Watch, describe
 from ftguard.durable.stores._rows import DONE, IN_DOUBT, RUNNING, Entry, Record
@@ -37,7 +39,7 @@ RERUN = _Verdict.RERUN
 
 
 @dataclass
-class Policy:
+class SectionPolicy:
     """What a keyed section was told at decoration."""
 
     identity: Identity
@@ -60,15 +62,13 @@ def record_result(claim: Claim, result: object) -> None:
 class Once:
     """One call of a keyed section."""
 
-    def __init__(self, policy: Policy, call: Call) -> None:
+    def __init__(self, policy: SectionPolicy, call: Call) -> None:
         self._policy = policy
         self._call = call
         self._name = policy.reporter.name
-        named = policy.identity.arguments(call)
-        self._entry, self._key = policy.identity.entry(call)
-        self._arguments = {
-            n: self._digest(n, v) for n, v in named.items() if n not in policy.ignore
-        }
+        self._arguments = Arguments(policy.identity, call, policy.ignore)
+        self._work = Work(policy.identity, call)
+        self._entry, self._key = self._work.entry, self._work.key
         self._store = policy.store.open()
         self._claim = Claim(self._store, self._entry, self._name, self._key)
         self._watch = Watch(self._store)
@@ -76,14 +76,6 @@ class Once:
         self._was_in_doubt = False
         self._cut_short = False  # a try inside the body was, whatever came after it
         self._recorded: list[Any] = []
-
-    def _digest(self, name: str, value: object) -> str:
-        if (digest := keys.fingerprint(value)[0]) is None:
-            raise Unguardable(
-                f"{self._name}: the argument {name!r} is too tangled to compare with that of an "
-                f'earlier call; leave it out with ignore=["{name}"]'
-            )
-        return digest
 
     async def run(self, body: Callable[[Call], Awaitable[Any]]) -> Any:
         call, claim, outside = self._call, self._claim, _enclosing.get()
@@ -144,10 +136,11 @@ class Once:
 
     def _step(self) -> bool:
         """Get the recorded result or the claim, or else say that another call has the key."""
-        detail = json.dumps({"arguments": self._arguments, "ttl": self._policy.ttl})
         while True:
-            found = self._store._entry(self._entry.id)
+            found = self._store._entry(self._work.entry.id) or self._work.find_v1(self._store)
+            self._entry = found or self._work.entry
             if found is None or found.expired:
+                detail = self._work.detail(**self._arguments.facts, ttl=self._policy.ttl)
                 if self._claim.take(found, detail=detail, expires=None):
                     return True
                 continue
@@ -158,19 +151,18 @@ class Once:
             elif self._watch.alive(found) is not False:
                 self._owner = found.owner
                 return False
-            elif self._take_doubtful(found, detail):
+            elif self._take_doubtful(found):
                 return True
 
     def _compare(self, found: Entry) -> None:
-        first, ours = found.facts["arguments"], self._arguments
-        names = sorted({*first, *ours} - self._policy.ignore)
-        if differing := [name for name in names if first.get(name) != ours.get(name)]:
+        if differing := self._arguments.differing(found.facts):
             raise self._error(
                 KeyConflict,
                 f"this key was first used with another value of {', '.join(differing)}. Give new "
                 "work a new key, or list in ignore= what does not describe the work",
                 parameters=tuple(differing),
             )
+        self._work.check_origin(found, partial(self._error, KeyConflict))
 
     def _read_result(self, found: Entry) -> bool:
         try:
@@ -184,10 +176,11 @@ class Once:
         self._recorded.append(record.value())
         return True
 
-    def _take_doubtful(self, found: Entry, detail: str) -> bool:
+    def _take_doubtful(self, found: Entry) -> bool:
         emit = self._policy.reporter.emit
         if self._policy.in_doubt != "raise":
             self._was_in_doubt = True
+            detail = json.dumps({**found.facts, "ttl": self._policy.ttl})
             if self._claim.take(found, detail=detail):
                 emit("in_doubt", id=found.short_id)
                 return True

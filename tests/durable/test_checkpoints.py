@@ -314,7 +314,7 @@ def test_unusable_checkpoints_never_mean_starting_over(problem, store, monkeypat
     elif problem == "secret":
         monkeypatch.setenv("FTGUARD_SECRET", "new")
     else:
-        monkeypatch.setattr("pickle.loads", lambda payload: 1 / 0)
+        monkeypatch.setattr("ftguard._core.codec._Unpickler.load", lambda self: 1 / 0)
     raised(StoreError, job)
     assert (len(trips.begun), len(addresses(store))) == (6, 2)
 

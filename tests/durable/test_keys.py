@@ -80,7 +80,7 @@ def test_arrays_and_frames_count_by_content():
 
     grid = np.arange(6).reshape(2, 3)
     assert digest(grid) == digest(np.asfortranarray(grid))
-    others = [grid, grid.T, grid + 1, grid.astype(float), grid.astype(object), np.int64(1), 1]
+    others = [grid, grid.T, grid + 1, grid.astype(float), grid.astype(object), np.array(1), 1]
     others += [pd.DataFrame(grid), pd.DataFrame(grid + 1), pd.Series(["a"]), pd.Series(["b"])]
     assert digest(pd.DataFrame(grid)) == digest(pd.DataFrame(grid.copy()))
     assert len(set(map(digest, others))) == len(others)

@@ -368,7 +368,8 @@ def test_closures_of_one_factory_need_names(store):
 
         return act
 
-    results = [make(verb)("a") for verb in ("dropped", "made again")]
+    with pytest.warns(RuntimeWarning, match="captured `verb`"):
+        results = [make(verb)("a") for verb in ("dropped", "made again")]
     assert results == ["dropped"] * 2
     charge, again, elsewhere = make("charge"), make("charge"), make("refund", type(store)())
     assert (charge("b"), again("b"), elsewhere("b")) == ("charge", "charge", "refund")
