@@ -3,20 +3,29 @@
 "pickle": a protocol 5 pickle.
 "dill":   six bytes, then a protocol 5 dill pickle. The bytes are the writer's Python major and
           minor version and its bytecode magic number, which is zeros if no bytecode follows.
+
+A large value can be encoded with its bulk data apart, as protocol 5's out-of-band buffers.
 """
 
 from __future__ import annotations
 
+import copyreg
 import io
+import mmap
 import pickle
 import sys
 import types
-from functools import cache
+import weakref
+from collections.abc import Iterable
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import MAGIC_NUMBER
-from typing import Any
+from math import inf
+from typing import IO, Any
 
 from ftguard._core.names import MAIN_MODULES, main_name
+from ftguard._core.objects import ATOMS, adapter_of
+from ftguard._core.objects.adapter import slots_of
 
 # Stored pickles name private classes and functions, so whatever is moved or renamed gets a row,
 # for good: "old.module:Name" to "new.module:Name", or "old.module" to "new.module" for all that
@@ -43,6 +52,13 @@ _PROTOCOL = 5
 _VERSION = bytes(sys.version_info[:2])
 _NO_BYTECODE = bytes(4)
 _HEADER_SIZE = 6
+_PLAIN = ATOMS | {list, tuple, dict, set, frozenset, bytearray, pickle.PickleBuffer}
+# What these can pickle, they can load.
+_SOUND_PACKAGES = sys.stdlib_module_names | {"numpy", "pandas", "polars", "pyarrow", "torch"}
+_ALWAYS_TRIED = 64 * 1024
+SMALLEST_BUFFER = 32 * 1024
+
+_tried: weakref.WeakSet[type] = weakref.WeakSet()
 
 
 class Unencodable(TypeError):
@@ -53,16 +69,84 @@ class Undecodable(ValueError):
     """The bytes cannot be turned into an object here."""
 
 
+class Encoded:
+    """A pickle in pieces, and its out-of-band buffers. Large ones are the object's own memory,
+    so write them before it changes."""
+
+    def __init__(self, codec: str, keep_in_band: float) -> None:
+        self.codec = codec
+        self.pieces: list[Any] = []
+        self.buffers: list[memoryview] = []
+        self.kinds: set[type] = set()  # of the objects whose pickles may not load
+        self.definitions: list[Any] = []  # the classes and functions that it names
+        self.has_bytecode = False
+        self._room = keep_in_band
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.pieces))
+
+    def write(self, piece: Any) -> None:
+        self.pieces.append(piece.raw() if type(piece) is pickle.PickleBuffer else piece)
+
+    def is_in_band(self, buffer: pickle.PickleBuffer) -> bool:
+        data = buffer.raw()
+        self._room -= len(data)
+        if self._room >= 0 or len(data) < SMALLEST_BUFFER:
+            return True
+        self.buffers.append(data)
+        return False
+
+    def reduce(self, obj: Any) -> Any:
+        """For a pickler's `reducer_override`."""
+        kind = type(obj)
+        if kind is types.FunctionType or issubclass(kind, type):
+            # By name where there is one: a copy of a `__main__` class fails isinstance.
+            # dill's own `byref` would also refuse local classes, which have no such name.
+            name = obj.__qualname__
+            if lookup(sys.modules.get(obj.__module__), name) is not obj:
+                return NotImplemented
+            self.definitions.append(obj)
+            return name if self.codec == "dill" else NotImplemented
+        if kind in _PLAIN:
+            return NotImplemented
+        if issubclass(kind, BaseException):
+            self.kinds.add(kind)
+            return _reduce_error(obj)
+        if str(kind.__module__).partition(".")[0] not in _SOUND_PACKAGES:
+            self.kinds.add(kind)
+        return adapter_of(obj).reduce(obj)
+
+
 def encode(obj: object) -> tuple[str, bytes]:
     """The name of the codec that could take `obj`, and its payload."""
-    try:
+    if type(obj) in ATOMS:
         return "pickle", pickle.dumps(obj, _PROTOCOL)
+    encoded = encode_in_pieces(obj, inf)
+    return encoded.codec, b"".join(encoded.pieces)
+
+
+def encode_in_pieces(obj: object, keep_in_band: float) -> Encoded:
+    """Encode without copying bulk data. Its first `keep_in_band` bytes stay in the pickle."""
+    encoded = Encoded("pickle", keep_in_band)
+    try:
+        pickler = _Pickler(encoded, _PROTOCOL, buffer_callback=encoded.is_in_band)
+        pickler.reducer_override = encoded.reduce  # type: ignore[method-assign]
+        pickler.dump(obj)
     except MemoryError:
         raise
     except Exception:
-        pass
-    buffer = io.BytesIO()
-    pickler = _dill_pickler()(buffer, _PROTOCOL, byref=False, recurse=False)
+        encoded = _encode_with_dill(obj, keep_in_band)
+    if encoded.kinds:
+        _try_loading(obj, encoded)
+    return encoded
+
+
+def _encode_with_dill(obj: object, keep_in_band: float) -> Encoded:
+    encoded = Encoded("dill", keep_in_band)
+    options = {"byref": False, "recurse": False, "buffer_callback": encoded.is_in_band}
+    pickler = _dill_pickler()(encoded, _PROTOCOL, **options)
+    pickler.encoded = encoded
     try:
         pickler.dump(obj)
     except (MemoryError, Unencodable):
@@ -70,22 +154,88 @@ def encode(obj: object) -> tuple[str, bytes]:
     except Exception as error:
         raise Unencodable(
             f"this {type(obj).__qualname__} cannot be saved ({error}); keep generators, "
-            "connections and other live objects out of it"
+            "connections and other live objects out of it, or teach ftguard.register_type() "
+            "how to save them"
         ) from error
-    magic = MAGIC_NUMBER if pickler.wrote_bytecode else _NO_BYTECODE
-    return "dill", _VERSION + magic + buffer.getvalue()
+    encoded.pieces.insert(0, _VERSION + (MAGIC_NUMBER if encoded.has_bytecode else _NO_BYTECODE))
+    return encoded
+
+
+def _try_loading(obj: object, encoded: Encoded) -> None:
+    """Refuse now what would be missed only after a crash.
+
+    A small value is tried each time, and any other when it holds a class that has not been tried.
+    """
+    is_small = encoded.codec == "pickle" and not encoded.buffers and encoded.size <= _ALWAYS_TRIED
+    if not is_small and all(kind in _tried for kind in encoded.kinds):
+        return
+    # The copy's finalizer could close or delete what the original still uses.
+    if any(isinstance(getattr(k, "__del__", None), types.FunctionType) for k in encoded.kinds):
+        return
+    # Untouched zeros take no memory, and a `__setstate__` may write to them. One that checks
+    # its data needs the real thing.
+    zeros = [mmap.mmap(-1, len(buffer)) for buffer in encoded.buffers]
+    cause = _why_not_loaded(encoded, zeros)
+    if cause and zeros:
+        cause = _why_not_loaded(encoded, [buffer.toreadonly() for buffer in encoded.buffers])
+    if cause:
+        raise Unencodable(
+            f"this {type(obj).__qualname__} could be saved but not loaded again "
+            f"({type(cause).__name__}: {cause}); give the class at fault a __reduce__ or a "
+            "__setstate__ that works, or keep plain data in its place"
+        ) from cause
+    _tried.update(encoded.kinds)
+
+
+def _why_not_loaded(encoded: Encoded, buffers: list[Any]) -> BaseException | None:
+    try:
+        decode_file(encoded.codec, reader(encoded.pieces), buffers=buffers)
+    except Undecodable as error:
+        return error.__cause__
+    return None
+
+
+def _reduce_error(error: Any) -> Any:
+    """An exception's own pickle calls its class with `args`, which few constructors take."""
+    kind = type(error)
+    has_own_way = _is_python(kind.__reduce__, kind.__reduce_ex__) or kind in copyreg.dispatch_table
+    if has_own_way or not _is_python(kind.__new__, kind.__init__):
+        return NotImplemented
+    _, args, *state = error.__reduce__()
+    if isinstance(error, BaseExceptionGroup):
+        args = error.message, error.exceptions
+    slots = {slot.__name__: getattr(error, slot.__name__, None) for slot in slots_of(kind)}
+    return _rebuild_error, (kind, args), {**slots, **(state[0] if state else {})} or None
+
+
+def _rebuild_error(kind: Any, args: tuple[Any, ...]) -> Any:
+    base = kind
+    while _is_python(base.__new__, base.__init__):
+        base = base.__base__
+    error = base.__new__(kind, *args)
+    base.__init__(error, *args)
+    return error
+
+
+def _is_python(*methods: object) -> bool:
+    return types.FunctionType in map(type, methods)
 
 
 def decode(codec: str, payload: bytes, script: str | None = None) -> Any:
     """The object again. `script` is what `__main__` meant to the writer, if not this program."""
+    return decode_file(codec, io.BytesIO(payload), script)
+
+
+def decode_file(
+    codec: str, file: IO[bytes], script: str | None = None, buffers: Iterable[Any] = ()
+) -> Any:
     if codec not in ("pickle", "dill"):
         raise Undecodable(f"the codec {codec!r} is unknown; upgrade ftguard to read this data")
-    file = io.BytesIO(payload)
     if codec == "dill":
-        _check_header(payload)
-        file.seek(_HEADER_SIZE)
+        check_header(file.read(_HEADER_SIZE))
     try:
-        unpickler = _Unpickler(file) if codec == "pickle" else _dill_unpickler(file)
+        make = _Unpickler if codec == "pickle" else _dill_unpickler()
+        unpickler = make(file, buffers=buffers)
         unpickler.script = script
         return unpickler.load()
     except MemoryError:
@@ -95,6 +245,26 @@ def decode(codec: str, payload: bytes, script: str | None = None) -> Any:
             f"saved data cannot be loaded ({type(error).__name__}: {error}); the classes and "
             "functions in it must still be importable under the names they had"
         ) from error
+
+
+def reader(pieces: Iterable[Any]) -> IO[bytes]:
+    """A file that reads one piece after another."""
+    return io.BufferedReader(_Pieces(pieces))
+
+
+class _Pieces(io.RawIOBase):
+    def __init__(self, pieces: Iterable[Any]) -> None:
+        self._pieces = filter(len, pieces)
+        self._rest = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, target: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._pieces, b""))
+        size = min(len(target), len(self._rest))
+        target[:size], self._rest = self._rest[:size], self._rest[size:]
+        return size
 
 
 def refuse_handle(obj: object) -> None:
@@ -113,7 +283,7 @@ def lookup(module: object, qualname: str) -> Any:
     return module
 
 
-def _check_header(payload: bytes) -> None:
+def check_header(payload: bytes) -> None:
     if len(payload) < _HEADER_SIZE:
         raise Undecodable("saved data is cut short")
     # Another version's bytecode does not raise: it crashes the interpreter.
@@ -163,11 +333,16 @@ class _Unpickler(_FindsMoved, pickle.Unpickler):
     pass
 
 
-def _dill_unpickler(file: io.BytesIO) -> Any:
+class _Pickler(pickle.Pickler):
+    pass  # unlike its base, it takes attributes
+
+
+@cache
+def _dill_unpickler() -> Any:
     import dill
 
     unpickler = type("Unpickler", (_FindsMoved, dill.Unpickler), {})
-    return unpickler(file, ignore=True)  # or it re-classes the result by its class's name
+    return partial(unpickler, ignore=True)  # or it re-classes the result by its class's name
 
 
 @cache
@@ -175,21 +350,15 @@ def _dill_pickler() -> Any:
     import dill
 
     class Pickler(dill.Pickler):  # type: ignore[misc]
-        wrote_bytecode = False
+        encoded: Encoded
 
         def reducer_override(self, obj: Any) -> Any:
             kind = type(obj)
             refuse_handle(obj)
             if kind is types.CodeType:
-                self.wrote_bytecode = True
+                self.encoded.has_bytecode = True
             elif kind is types.ModuleType and sys.modules.get(name := obj.__name__) is obj:
                 return import_module, (name,)  # dill would overwrite the module's globals
-            elif kind is types.FunctionType or issubclass(kind, type):
-                # By name where there is one: a copy of a `__main__` class fails isinstance.
-                # dill's own `byref` would also refuse local classes, which have no such name.
-                name = obj.__qualname__
-                if lookup(sys.modules.get(obj.__module__), name) is obj:
-                    return name
-            return NotImplemented
+            return self.encoded.reduce(obj)
 
     return Pickler

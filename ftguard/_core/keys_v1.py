@@ -18,14 +18,14 @@ from operator import add
 from typing import Any
 
 from ftguard._core.names import stable_name
-from ftguard._core.shapes import shape_of
+from ftguard._core.objects import adapter_of_type
 
 
 class Unstable(TypeError):
     """The value has no encoding that would be the same in another process."""
 
 
-def _tagged(tag: bytes, body: bytes) -> bytes:
+def tagged(tag: bytes, body: bytes) -> bytes:
     if len(body) > 64:
         return b"%b#%b" % (tag, sha256(body).digest())
     return b"%b%d:%b" % (tag, len(body), body)
@@ -37,8 +37,8 @@ _SCALARS: dict[type, Callable[[Any], bytes]] = {
     int: b"i%x;".__mod__,
     float: lambda value: b"f%b;" % float.hex(value).encode(),
     complex: lambda value: b"c%b,%b;" % (value.real.hex().encode(), value.imag.hex().encode()),
-    str: lambda value: _tagged(b"s", str.encode(value, "utf-8", "surrogatepass")),
-    bytes: lambda value: _tagged(b"b", value),
+    str: lambda value: tagged(b"s", str.encode(value, "utf-8", "surrogatepass")),
+    bytes: lambda value: tagged(b"b", value),
 }
 
 
@@ -145,19 +145,25 @@ class EncoderV1:
     def _compound(self, value: Any, kind: type) -> bytes:
         if kind is list or kind is tuple:
             self._spend(len(value) + 1)
-            return _tagged(b"l" if kind is list else b"t", b"".join(self._each(value)))
+            return tagged(b"l" if kind is list else b"t", b"".join(self._each(value)))
         if kind is dict:
             self._spend(2 * len(value) + 1)
             names, items = self._unordered(value), list(value.values())
             order = sorted(range(len(names)), key=names.__getitem__)
             items = self._each([items[place] for place in order])
-            return _tagged(b"d", b"".join(map(add, map(names.__getitem__, order), items)))
+            return tagged(b"d", b"".join(map(add, map(names.__getitem__, order), items)))
         if kind is set or kind is frozenset:
             self._spend(len(value) + 1)
-            return _tagged(b"e" if kind is set else b"z", b"".join(sorted(self._unordered(value))))
+            return tagged(b"e" if kind is set else b"z", b"".join(sorted(self._unordered(value))))
         if self._limit != float("inf"):
-            self._spend(_size_hint(value))  # before anything large is copied
+            self._spend(self._size_hint(value))  # before anything large is copied
         return b"o" + self._encode(self._parts(value, kind))
+
+    def _size_hint(self, value: Any) -> int:
+        try:
+            return int(value.nbytes) >> 8 if hasattr(type(value), "nbytes") else len(value)
+        except Exception:
+            return 0
 
     def _each(self, values: Collection[Any]) -> list[bytes]:
         if len(values) > 8 and len(kinds := set(map(type, values))) == 1:
@@ -187,19 +193,19 @@ class EncoderV1:
         if isinstance(value, type) or inspect.isroutine(value):
             return self._definition(value)
         if kind is defaultdict and not self._strict:
-            return name, _without_defaults(value)
+            return name, without_defaults(value)
         for base in kind.__mro__:
             if parts := _PARTS.get(f"{_package(base)}.{base.__qualname__}"):
                 if base is kind:
                     return f"{_package(base)}.{base.__qualname__}", parts(value)
-                return name, parts(value), None if self._strict else _attributes(value)
+                return name, parts(value), None if self._strict else pickled_attributes(value)
         if (fields := _fields(kind)) is not None:
             return name, {field: getattr(value, field, None) for field in fields}
         if isinstance(value, Mapping):
             return name, dict(value)
         if self._strict:
             raise Unstable(f"{kind.__qualname__} objects have no stable encoding")
-        return name if shape_of(kind) is None else (name, _attributes(value))
+        return (name, pickled_attributes(value)) if adapter_of_type(kind).has_state else name
 
     def _name(self, definition: Any) -> str:
         # A fingerprint outlives a move to another module, or a script's change of name.
@@ -213,17 +219,10 @@ class EncoderV1:
         return "definition", name, None if isinstance(owner, types.ModuleType) else owner
 
 
-def _without_defaults(table: defaultdict[Any, Any]) -> dict[Any, Any]:
+def without_defaults(table: defaultdict[Any, Any]) -> dict[Any, Any]:
     """Merely reading a defaultdict adds entries, which must not count as a change."""
-    items = ((k, _without_defaults(v) if type(v) is defaultdict else v) for k, v in table.items())
+    items = ((k, without_defaults(v) if type(v) is defaultdict else v) for k, v in table.items())
     return {k: v for k, v in items if type(v) not in (int, float, str, list, set, dict) or v}
-
-
-def _size_hint(value: Any) -> int:
-    try:
-        return int(value.nbytes) >> 8 if hasattr(type(value), "nbytes") else len(value)
-    except Exception:
-        return 0
 
 
 def _fields(kind: Any) -> list[str] | None:
@@ -237,7 +236,7 @@ def _fields(kind: Any) -> list[str] | None:
     return None
 
 
-def _attributes(value: Any) -> object:
+def pickled_attributes(value: Any) -> object:
     """What `pickle` would keep of an object's attributes, less its cached properties."""
     try:
         state = value.__getstate__()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import deque
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 from ftguard._core.objects import ATOMS
@@ -21,7 +22,7 @@ class SavedArguments:
     def __init__(self, arguments: Collection[Any], reporter: Reporter) -> None:
         self._reporter = reporter
         changeable = [value for value in arguments if type(value) not in ATOMS]
-        self._large = {id(value): value for value in changeable if _is_large(value)}
+        self._large = {id(value): value for value in changeable if is_larger(value, COPY_LIMIT)}
         small = [value for value in changeable if id(value) not in self._large]
         self._snapshots = [Snapshot(small, reporter=reporter)] if small else []
 
@@ -35,18 +36,27 @@ class SavedArguments:
             snapshot.restore()
 
 
-def _is_large(root: object) -> bool:
-    numpy = sys.modules.get("numpy")
+def is_larger(root: object, limit: int) -> bool:
+    """Whether an object, with all that it holds, takes more than about `limit` bytes."""
     size, seen, queue = 0, {id(root)}, [root]
     for obj in queue:
-        size += obj.nbytes if numpy and isinstance(obj, numpy.ndarray) else sys.getsizeof(obj)
-        if size <= COPY_LIMIT and isinstance(obj, dict | list | tuple | set | deque):
+        size += _own_size(obj)
+        if size <= limit and isinstance(obj, dict | list | tuple | set | deque):
             held = obj.values() if isinstance(obj, dict) else obj
             size += sum(len(item) for item in held if type(item) in (str, bytes))
-        if size > COPY_LIMIT:
+        if size > limit:
             return True
         for child in children(obj).values():
             if id(child) not in seen:
                 seen.add(id(child))
                 queue.append(child)
     return False
+
+
+def _own_size(obj: Any) -> int:
+    with suppress(Exception):
+        if hasattr(type(obj), "nbytes"):  # arrays, tensors and Arrow tables
+            return int(obj.nbytes)
+        if hasattr(type(obj), "estimated_size"):  # polars
+            return int(obj.estimated_size())
+    return sys.getsizeof(obj)

@@ -8,14 +8,15 @@ from datetime import timedelta
 from itertools import count
 from typing import Any, TypeVar
 
-from ftguard._core import clock, keys, options
+from ftguard._core import clock, keys, lost, objects, options
 from ftguard._core.call import Call, Function, Unguardable
+from ftguard._core.callbacks import KeyOption, check_key
 from ftguard._core.guard import Decorator, Guard, decorator
 from ftguard._core.inputs import Inputs, Saving
 from ftguard.durable import _in_place
 from ftguard.durable._arguments import SavedArguments
 from ftguard.durable._comparison import JobFinder
-from ftguard.durable._identity import Identity, KeyOption, Work, check_key
+from ftguard.durable._identity import Identity, Work
 from ftguard.durable._job import Job
 from ftguard.durable._loops import (
     Checkpoints,
@@ -93,6 +94,8 @@ class _Checkpointed(Guard):
         self._half_changed: set[tuple[object, ...]] = set()  # failed calls, not put back
 
     async def run(self, call: Call) -> Any:
+        if call.is_async and self._identity.key_option is None:
+            await objects.prepare_async([*call.args, *call.kwargs.values()])
         work = Work(self._identity, call, self._version)
         entry, key = work.entry, work.key
         if self._half_changed and self._mark(call, entry.id) in self._half_changed:
@@ -106,7 +109,7 @@ class _Checkpointed(Guard):
         claim = Claim(
             store, await call.blocking(self._finder.find, store, work, call), self.name, key
         )
-        job = Job(claim, self.reporter, self._keep, key)
+        job = Job(claim, self.reporter, self._keep, key, self._identity.told)
         try:
             await call.blocking(claim.take_alone, "wait for it, or give this run another key=")
             if key is None and not self._saving:
@@ -147,6 +150,7 @@ class _Checkpointed(Guard):
             try:
                 return await call.invoke(None, *(inputs.lend() if inputs else ()))
             except BaseException as error:
+                job.remember_layouts()
                 if inputs:
                     inputs.restore()
                 if not inputs or not isinstance(error, Exception):
@@ -207,6 +211,7 @@ def restore_checkpoint(state: object, *, name: str | None = None) -> bool:
     variables = StateVariables(sys._getframe(1), state)
     loop = Loop(next(place.outward()), state, site, _checked_name(name), variables)
     if (record := loop.record) is not None:
+        loop.check_layout(record)
         loop.restore(record)
         loop.resume(record)
     return record is not None
@@ -234,9 +239,10 @@ def _check_state(state: object) -> None:
         for member in state:  # so that the error names the one at fault
             _check_state(member)
     if not _in_place.can_refill(state):
+        advice = f". {lost.advice_for(state)}" if objects.adapter_of(state).opaque else ""
         raise Unguardable(
             f"state of type {type(state).__name__} cannot be restored in place; keep it in a "
-            'dict, a list or an object, as in state = {"total": 0}'
+            f'dict, a list or an object, as in state = {{"total": 0}}{advice}'
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from os import PathLike
 from typing import Any
 
-from ftguard._core import keys
+from ftguard._core import keys, lost
 from ftguard._core.call import Call, Unguardable
 from ftguard._core.reporter import Reporter
 from ftguard.durable._identity import Identity, Work
@@ -58,11 +58,15 @@ class Arguments:
         ]
 
     def _digest(self, name: str, value: object) -> str:
-        if (digest := keys.fingerprint(value)[0]) is None:
+        encoder = keys.Encoder(strict=False)
+        if (digest := encoder.fingerprint(value)[0]) is None:
             raise Unguardable(
                 f"{self._identity.label}: the argument {name!r} is too tangled to compare with "
                 f'that of an earlier call; leave it out with ignore=["{name}"]'
             )
+        for part in encoder.unseen:
+            problem = f"the argument `{name}` is not compared in full, since it is or holds"
+            lost.warn_unseen(self._identity.label, problem, part, self._identity.told)
         return digest
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dis
 import gc
-from itertools import repeat
+from inspect import CO_GENERATOR
+from itertools import chain, filterfalse, repeat, starmap, takewhile
 from types import FrameType, GeneratorType
 from typing import Any
 
@@ -17,6 +18,7 @@ _HARMS = dict.fromkeys(
 ) | dict.fromkeys(
     ("batched", "groupby", "tee"), "would mark items finished before their work is done"
 )
+_IN_STEP = (map, zip, filter, filterfalse, starmap, chain, takewhile)
 _GET_ITER = dis.opmap["GET_ITER"]
 
 
@@ -33,27 +35,65 @@ def refuse_pool(consumer: FrameType) -> None:
         )
 
 
-def refuse_wrappers(iterator: Any) -> None:
-    """Refuse the built-in iterators that count or read ahead. This searches the heap."""
-    holders = gc.get_referrers(iterator)
-    kinds = [type(holder) for holder in holders]
-    if _is_zipped(holders):  # zip holds it through a tuple
-        kinds.append(zip)
-    for kind in kinds:
+def passing_generators(consumer: FrameType | None) -> list[FrameType]:
+    """The frames of the generators that hand on each item, from `consumer` outward."""
+    frames = []
+    while consumer and consumer.f_code.co_flags & CO_GENERATOR and _yields_in_loop(consumer):
+        frames.append(consumer)
+        consumer = consumer.f_back
+    return frames
+
+
+def _yields_in_loop(frame: FrameType) -> bool:
+    """A generator that finishes the loop before it yields, once an epoch say, hands nothing on."""
+    instructions = list(dis.get_instructions(frame.f_code))
+    now = [each for each in instructions if each.offset <= frame.f_lasti][-1]
+    if now.opname != "FOR_ITER":
+        return now.opname == "SEND"  # `yield from`
+    body = (each for each in instructions if now.offset < each.offset < now.argval)
+    return any(each.opname == "YIELD_VALUE" for each in body)
+
+
+def refuse_wrappers(iterator: Any, frames: list[FrameType]) -> None:
+    """Refuse the built-in iterators that count or read ahead, however far out they are.
+
+    They run no Python code and tell nothing to what they wrap, so only the collector knows of
+    them. A plain `for` statement never comes here.
+    """
+    sources = [iterator]
+    if frames:
+        holders = gc.get_referrers(*frames)
+        sources += [h for h in holders if type(h) is GeneratorType and h.gi_frame in frames]
+    while sources:
+        sources = _wrappers_of(sources)
+
+
+def _wrappers_of(sources: list[Any]) -> list[Any]:
+    """The harmless iterators that draw on these."""
+    holders = gc.get_referrers(*sources)
+    ours = set(map(id, sources))
+    groups = [holder for holder in holders if type(holder) is tuple]  # of a `zip` or a `map`
+    for holder in gc.get_referrers(*groups) if groups else ():
+        if type(holder) in (zip, map):
+            inputs = [
+                e
+                for group in gc.get_referents(holder)
+                if any(group is g for g in groups)
+                for e in group
+            ]
+            # Another checkpointed loop skips too, and a generator may draw on the restored state.
+            if not all(id(e) in ours or isinstance(e, GeneratorType | repeat) for e in inputs):
+                _refuse(type(holder).__name__, _HARMS["zip"])
+            holders.append(holder)
+    for kind in map(type, holders):
         name = kind.__name__.replace("_tee_dataobject", "tee")
-        if kind.__module__ in ("builtins", "itertools") and name in _HARMS:
-            raise Unguardable(
-                f"{name}() around checkpoints() {_HARMS[name]}. "
-                f"Put it inside, as in checkpoints({name}(...), state)"
-            )
+        if kind.__module__ in ("builtins", "itertools") and name in _HARMS and kind is not zip:
+            _refuse(name, _HARMS[name])
+    return [holder for holder in holders if type(holder) in _IN_STEP]
 
 
-def _is_zipped(holders: list[Any]) -> bool:
-    groups = [
-        group
-        for group in holders
-        if type(group) is tuple
-        # Another checkpointed loop skips too, and a generator may draw on the restored state.
-        and not all(isinstance(each, GeneratorType | repeat) for each in group)
-    ]
-    return bool(groups) and any(type(holder) is zip for holder in gc.get_referrers(*groups))
+def _refuse(name: str, harm: str) -> None:
+    raise Unguardable(
+        f"{name}() around checkpoints() {harm}. "
+        f"Put it inside, as in checkpoints({name}(...), state)"
+    )

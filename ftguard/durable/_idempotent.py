@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from itertools import count
 from typing import Any, Literal, Never
 
-from ftguard._core import options
+from ftguard._core import objects, options
 from ftguard._core.call import Call, Function
+from ftguard._core.callbacks import Callback, KeyOption, check_key
 from ftguard._core.guard import Decorator, Guard, decorator
 from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.snapshot import Snapshot
-from ftguard.durable._identity import Callback, Identity, KeyOption, check_key
+from ftguard.durable._identity import Identity
 from ftguard.durable._once import Once, SectionPolicy
 from ftguard.durable._origin import unwrap
 from ftguard.durable._twice import differences, outside_variables
@@ -118,7 +119,21 @@ class _Section(Guard):
     async def run(self, call: Call) -> Any:
         if self._policy is None:
             return await self._execute(call)
+        await self._prepare(call, self._policy.ignore)
         return await Once(self._policy, call).run(self._execute)
+
+    async def _prepare(self, call: Call, ignore: frozenset[str]) -> None:
+        """Have each request read its body, which is part of the work."""
+        values = [*call.args, *call.kwargs.values()]
+        if objects.stateless.issuperset(map(type, values)):
+            return
+        named = self.parameters.by_name(call.args, call.kwargs)
+        ignored = {id(named[name]) for name in ignore}
+        values = [value for value in values if id(value) not in ignored]
+        if call.is_async:
+            await objects.prepare_async(values)
+        else:
+            objects.prepare(values)
 
     async def _execute(self, call: Call) -> Any:
         if self._saving is None:

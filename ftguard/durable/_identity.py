@@ -10,50 +10,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ftguard._core import keys
-from ftguard._core.call import Args, Call, Function, Kwargs, Unguardable
-from ftguard._core.guard import Guard, check_guardable, is_async
-from ftguard._core.parameters import VARIADIC, parameters_of
+from ftguard._core.call import Call, Unguardable
+from ftguard._core.callbacks import Callback, KeyOption
+from ftguard._core.guard import Guard
+from ftguard._core.parameters import parameters_of
 from ftguard.durable._origin import Facts, Origin, unwrap, warn
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._rows import Entry
 
-KeyOption = str | Function | None
-
 _ANY_ARGUMENTS = inspect.signature(lambda *args, **kwargs: None)
 _LABEL_LENGTH = 120
-
-
-def check_key(key: object) -> None:
-    if key is None or isinstance(key, str):
-        return
-    if not callable(key) or is_async(key):
-        raise TypeError(
-            'key takes a parameter\'s name, as in key="order_id", or a plain function of the '
-            f"arguments, as in key=lambda order: order.id; got {key!r}"
-        )
-    check_guardable(key, "key")
-
-
-class Callback:
-    """A user's function of the call's arguments: of those that it names, or else of them all."""
-
-    def __init__(self, option: str, fn: Function, guard: Guard) -> None:
-        self.fn = fn
-        self._parameters = known = guard.parameters
-        wanted = parameters_of(fn)
-        self._names: list[str] | None = None
-        if wanted is None or any(p.kind in (*VARIADIC, p.POSITIONAL_ONLY) for p in wanted):
-            return
-        unknown = [p.name for p in wanted if p.name not in known.names and p.default is p.empty]
-        if not unknown:
-            self._names = [p.name for p in wanted if p.name in known.names]
-        elif len(wanted) != len(known.names) and "args" not in known.names:
-            known.require(option, unknown[0])
-
-    def arguments(self, call: Call) -> tuple[Args, Kwargs]:
-        if self._names is None:
-            return call.args, call.kwargs
-        return (), {n: self._parameters.pick(n, call.args, call.kwargs) for n in self._names}
 
 
 class Identity:
@@ -63,6 +29,7 @@ class Identity:
         # Not the guard itself: with no cycle, a guard that is dropped gives up its name at once.
         self.label, self._parameters = guard.name, guard.parameters
         self.kind = kind
+        self.told: set[type] = set()  # the types that it has said it cannot see
         body, self._owner, self._bound = unwrap(guard.target)
         self.name = name or keys.stable_name(body)
         self.origin = None if name else Origin(self.name, body)
@@ -169,7 +136,7 @@ class Work:
 
     def find_v1(self, store: Store) -> Entry | None:
         """The entry that ftguard 0.1.0 made for this call, if it gave the call another id."""
-        if self._encoder.is_as_v1 and self._version is None:
+        if (self._encoder.is_as_v1 and self._version is None) or not store._has_old_keys:
             return None
         try:
             digests = {name: keys.digest_v1(value) for name, value in self._parts.items()}

@@ -8,15 +8,21 @@ from typing import Any
 from ftguard._core import keys
 from ftguard._core.objects import ATOMS
 
-_WORK_LIMIT = 500
+_V1_WORK_LIMIT = 500
 
 
 class InputMarks:
     """Keeps the input's length, and digests of items 0, 1, 3, 7, 15... and of the latest item."""
 
-    def __init__(self, items: object, conflict: Callable[[str], Exception]) -> None:
+    def __init__(
+        self,
+        items: object,
+        conflict: Callable[[str], Exception],
+        cannot_see: Callable[[object], None],
+    ) -> None:
         self._items = items
         self._conflict = conflict
+        self._cannot_see = cannot_see
         self._digests: dict[str, list[str | None]] = {}
 
     def _length(self) -> int | None:
@@ -28,7 +34,7 @@ class InputMarks:
     def note(self, index: int, item: object) -> int:
         """Remember an item, and say which to show next."""
         known = self._digests.setdefault(str(index), [])
-        if (digest := _digest(item)) not in known:
+        if (digest := self._digest(item)) not in known:
             known.append(digest)
         return _next_after(index)
 
@@ -36,7 +42,7 @@ class InputMarks:
         digests = dict(self._digests)
         # It is seen only after the loop's body, which may have changed anything changeable.
         if ATOMS.issuperset(map(type, latest if isinstance(latest, tuple) else (latest,))):
-            digests[str(index)] = [_digest(latest)]
+            digests[str(index)] = [self._digest(latest)]
         return {"length": self._length(), "items": digests}
 
     def expect(self, facts: dict[str, Any]) -> None:
@@ -47,18 +53,26 @@ class InputMarks:
 
     def compare(self, index: int, item: object) -> int:
         known = self._digests.get(str(index), [None])
-        if None not in known and _digest(item) not in known:
+        if not self._matches(item, known):
             raise self._changed(f"item {index} of its input is not what it was")
         if index & (index + 1):
             self._digests.pop(str(index), None)
         return _next_after(index)
 
+    def _matches(self, item: object, known: list[str | None]) -> bool:
+        if None in known or self._digest(item) in known:
+            return True
+        return keys.fingerprint_v1(item, _V1_WORK_LIMIT)[0] in known  # saved by ftguard 0.1.0
+
+    def _digest(self, item: object) -> str | None:
+        sampler = keys.Sampler()
+        digest = sampler.fingerprint(item)[0]
+        for part in sampler.unseen if digest else [item]:
+            self._cannot_see(part)
+        return digest
+
     def _changed(self, what: str) -> Exception:
         return self._conflict(f"{what} (pass check_input=False if that is as it should be)")
-
-
-def _digest(item: object) -> str | None:
-    return keys.fingerprint(item, _WORK_LIMIT)[0]
 
 
 def _next_after(index: int) -> int:

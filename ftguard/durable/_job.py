@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import threading
-from collections import defaultdict
+from collections import defaultdict, deque
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ftguard._core import clock
 from ftguard._core.reporter import Reporter
+from ftguard.durable._layout import Layout, layout_of
 from ftguard.durable.stores._base import Address
 from ftguard.durable.stores._owners import Claim
 from ftguard.durable.stores._rows import Damaged, Record
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 
 OVERHEAD_BUDGET = 0.01
 
+_left_behind: deque[tuple[str, str, int, Layout]] = deque(maxlen=256)
+
 
 class Job:
     """A checkpoint's part names its loop, and its seq is the number of finished items.
@@ -26,7 +30,9 @@ class Job:
     A loop inside item 7 of the loop "0.0" has a part that starts with "0.0@7/".
     """
 
-    def __init__(self, claim: Claim, reporter: Reporter, keep: int, key: object) -> None:
+    def __init__(
+        self, claim: Claim, reporter: Reporter, keep: int, key: object, told: set[type]
+    ) -> None:
         self.claim = claim
         self.reporter = reporter
         self.key = key
@@ -34,6 +40,9 @@ class Job:
         self.due = float("-inf")  # when the overhead budget next allows a save
         self.loaded: dict[str, Record] = {}  # each loop's newest usable checkpoint
         self.reached: dict[str, int] = {}  # how far each loop got in this attempt
+        self.states: dict[str, object] = {}  # of each loop in this attempt
+        self.restored: set[int] = set()  # the ids of those that a checkpoint has fitted
+        self.told = told  # the types that the guard has said it cannot see
         self.resumed_from: Address | None = None
         self.searched: set[str] = set()  # loops' sites around which no harmful wrapper was found
         self._keep = keep
@@ -54,6 +63,7 @@ class Job:
         self._stop_writer()
         self.raise_failure()
         self.loaded, self.reached, self.resumed_from, self._written = {}, {}, None, set()
+        self.states, self.restored = {}, set()
         self._stored.clear()
         for part, seq in self.claim.store._addresses(self.claim.entry.id):
             self._stored[part].add(seq)
@@ -66,7 +76,9 @@ class Job:
             if (part, seq) in self._shunned:
                 continue
             try:
-                self.loaded[part] = self.claim.store._record(self.claim.entry.id, part, seq)
+                record = self.claim.store._record(self.claim.entry.id, part, seq)
+                self.claim.store._check_buffers(record)  # before any is read into the state
+                self.loaded[part] = record
                 return
             except Damaged as error:
                 damage = error
@@ -82,6 +94,15 @@ class Job:
     def how_to_start_over(self) -> str:
         command = self.claim.store._command("purge", self.claim.entry)
         return f"To start over, change version= or run {command}"
+
+    def remember_layouts(self) -> None:
+        """After a failure: a state that outlives the call comes back as the failure left it."""
+        for part, state in list(self.states.items()):
+            with suppress(Exception):  # the job's own error matters more
+                _left_behind.append((self.claim.entry.id, part, id(state), layout_of(state)))
+
+    def left_like(self, part: str, state: object, layout: Layout) -> bool:
+        return (self.claim.entry.id, part, id(state), layout) in _left_behind.copy()
 
     def step_back_if_stuck(self) -> None:
         """After an attempt that got no further than the others, distrust where it started."""
@@ -178,7 +199,8 @@ class Job:
         """Leave the checkpoints for the next run."""
         try:
             self._stop_writer()
-            if self.claim.held and not self.claim.store._addresses(self.claim.entry.id):
+            is_reachable = self.claim.held and not self.claim.cut_off
+            if is_reachable and not self.claim.store._addresses(self.claim.entry.id):
                 self.claim.remove()
                 self.claim.let_go()
         except Exception as error:  # the job's own error matters more

@@ -83,6 +83,11 @@ def result_digest(result: object) -> str | None:
     return "" if result is None else keys.fingerprint(result, _RESULT_WORK_LIMIT)[0]
 
 
+def _is_v1(digest: str | None, value: object) -> bool:
+    """Whether it is the digest that ftguard 0.1.0 made of this value."""
+    return digest == keys.fingerprint_v1(value)[0]
+
+
 class Log:
     """Each record of the log is (args, kwargs, recorded values), with these facts beside it:
     the transaction's name, a digest of its result, and now and then a digest of the state."""
@@ -207,11 +212,17 @@ class Log:
             running.reset(outside)
         if len(run.recorded) != len(recorded):
             raise self.diverged(record.seq, f"{name} called record() another number of times")
-        if self.verify and _differ(facts.get("result", ""), result_digest(result)):
+        digest = facts.get("result", "")
+        if self.verify and _differ(digest, result_digest(result)) and not _is_v1(digest, result):
             raise self.diverged(record.seq, f"{name} gave another result. {_ADVICE}")
 
     def compare(self, state: Any, digest: str | None, position: int) -> None:
-        if self.verify and digest and _differ(digest, keys.fingerprint(state)[0]):
+        if (
+            self.verify
+            and digest
+            and _differ(digest, keys.fingerprint(state)[0])
+            and not _is_v1(digest, state)
+        ):
             raise self.diverged(position, f"the state is not what it was there. {_ADVICE}")
 
     def diverged(self, position: int, what: str) -> ReplayDiverged:

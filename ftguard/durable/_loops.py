@@ -24,9 +24,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from urllib.parse import quote
 from zlib import crc32
 
-from ftguard._core import clock
+from ftguard._core import clock, loops, lost
 from ftguard._core.call import Unguardable
-from ftguard.durable import _consumers, _in_place
+from ftguard.durable import _consumers, _in_place, _layout, _saved_state
 from ftguard.durable._input_marks import InputMarks
 from ftguard.durable._job import Job
 from ftguard.durable._variables import StateVariables
@@ -116,6 +116,7 @@ class Place:
         for loop in self.inner:
             loop.end()
             self.job.reached.pop(loop.part, None)
+            self.job.states.pop(loop.part, None)
         self.inner, self._labels, self._runs = [], {}, Counter()
 
 
@@ -133,12 +134,14 @@ class Loop(Place):
         self.position = 0
         self._ended = False
         in_state = {id(state)}
-        self._anchors = _in_place.anchors_of(state, in_state)
+        self._anchors = _in_place.anchors_of(state, in_state, self.job.reporter)
         if self.job.arguments:
             self.job.arguments.cover(in_state)
         self.part = outer.admit(self)
         self.record = self.job.loaded.pop(self.part, None)
         self.job.reached[self.part] = 0
+        self.job.states[self.part] = state
+        self._layout = _layout.layout_of(state)
         current.set(self)
 
     @property
@@ -158,8 +161,17 @@ class Loop(Place):
         for loop in self.inner:
             loop.end()
 
+    def check_layout(self, record: Record) -> None:
+        if id(self.state) in self.job.restored:  # an earlier loop's checkpoint has fitted it
+            return
+        misfit = _layout.misfit(record.facts.get("layout", {}), self._layout)
+        if misfit and not self.job.left_like(self.part, self.state, self._layout):
+            del self.job.states[self.part]  # or the next call would take it for left behind
+            raise self.conflict(misfit)
+        self.job.restored.add(id(self.state))
+
     def restore(self, record: Record) -> None:
-        saved, places = record.value()
+        saved, places = _saved_state.load(self.job.claim.store, record, self.state, self._anchors)
         if not _in_place.same_class(self.state, saved):
             raise self.conflict(f"its state was a {type(saved).__name__} when it was saved")
         _in_place.refill(self.state, saved, places)
@@ -187,9 +199,12 @@ class Loop(Place):
     def save(self, facts: dict[str, Any], *, counted: bool, last: bool = False) -> Saved:
         self._variables.check()
         job, started = self.job, clock.now()
-        value = self.state, _in_place.unmoved(self.state, self._anchors)
-        detail = json.dumps({"site": self.site, **facts})
-        record = Record.of(job.claim.entry.id, self.part, self.position, value, detail)
+        layout = _layout.unchanged(self._layout, self.state)
+        detail = json.dumps({"site": self.site, "layout": layout, **facts})
+        address = job.claim.entry.id, self.part, self.position
+        record = _saved_state.record_of(address, detail, self.state, self._anchors)
+        if self.is_async:
+            record = _saved_state.detached(record)
         job.add(record, started, counted=counted, last=last)
         if self.is_async:
             return Saved(job.flush_in_background())
@@ -205,9 +220,8 @@ class Saved:
 
     def __await__(self) -> Generator[Any, None, None]:
         if self._write:
-            import asyncio
-
-            yield from asyncio.wrap_future(self._write).__await__()
+            yield from loops.current().wait(self._write).__await__()
+            self._write.result()
 
 
 class ItemLoop(Loop):
@@ -218,17 +232,22 @@ class ItemLoop(Loop):
         super().__init__(outer, plan.state, plan.site, plan.name, plan.variables)
         self._plan = plan
         self.now = clock.clocks[-1].now
-        self._marks = InputMarks(plan.items, self.conflict) if plan.check_input else None
+        self._marks = None
+        if plan.check_input:
+            self._marks = InputMarks(plan.items, self.conflict, self._cannot_see)
         self._next_mark = 0 if self._marks else -1
         self._requested = False
         self._finished_before = False
         # Before this position and this time, an item needs only to be counted.
-        self.calm_until: float = 0
-        self.calm_time = inf
+        self.only_count_until: float = 0
+        self.only_count_before = inf
         self._to_skip = 0
+        self._restore_again: Record | None = None
         if self.record:
-            self.restore(self.record)
             self._to_skip, self._finished_before = self.record.seq, self.record.facts["last"]
+            if self._marks:
+                self.check_layout(self.record)
+            self._restore_for_skipping(self.record)
             if self._marks:
                 self._marks.expect(self.record.facts["marks"])
             if not self._to_skip:
@@ -246,6 +265,25 @@ class ItemLoop(Loop):
         self._due_position = self.position + plan.every_items if plan.every_items else None
         self._due_time = self.now() + plan.every_seconds if plan.every_seconds else None
 
+    def _cannot_see(self, part: object) -> None:
+        problem = "check_input cannot compare"
+        lost.warn_unseen(self.job.reporter.name, problem, part, self.job.told)
+
+    def _restore_for_skipping(self, record: Record) -> None:
+        """The items may be drawn from the state, as from a list of work that the loop extends.
+        Its random generators alone wait, so that a loader shuffles as it did the first time."""
+        if type(self._plan.items) in (list, tuple, range):
+            self.restore(record)
+            return
+        with _saved_state.generators_kept(self.state, self._anchors):
+            self.restore(record)
+        self._restore_again = record
+
+    def _undo_skipping(self) -> None:
+        record, self._restore_again = self._restore_again, None
+        if record:
+            self.restore(record)  # making the skipped items may have changed the state
+
     def _skip(self, item: object) -> None:
         if self._marks and (self.position == self._next_mark or self._to_skip == 1):
             self._next_mark = self._marks.compare(self.position, item)
@@ -256,8 +294,8 @@ class ItemLoop(Loop):
 
     def _caught_up(self) -> None:
         assert self.record
-        if self.position and type(self._plan.items) not in (list, tuple, range):
-            self.restore(self.record)  # making the skipped items may have changed the state
+        if not self._finished_before:  # or the input has yet to come to its end
+            self._undo_skipping()
         self.resume(self.record)
         self._plan_next_save()
 
@@ -270,6 +308,7 @@ class ItemLoop(Loop):
             if self._marks:
                 raise self.conflict("its input is longer than when the loop finished")
             self._finished_before = False
+            self._undo_skipping()
         if self._marks and self.position == self._next_mark:
             self._marks.note(self.position, item)
         return True
@@ -286,24 +325,25 @@ class ItemLoop(Loop):
         else:
             due = self.now() >= (self._due_time or self.job.due)
         saved = self._save(item, last=False) if due or self._requested else None
-        self.calm_until = min(
+        self.only_count_until = min(
             self._next_mark if self._marks else inf, (self._due_position or inf) - 1
         )
-        self.calm_time = inf if self._due_position else self._due_time or self.job.due
+        self.only_count_before = inf if self._due_position else self._due_time or self.job.due
         return saved
 
     def admit(self, loop: Loop) -> str:
-        self.calm_until = 0
+        self.only_count_until = 0
         return super().admit(loop)
 
     def finish(self) -> Saved:
         if self._to_skip:
             raise self.conflict("its input is shorter than the items that it had finished")
+        self._undo_skipping()
         self.end()
         return Saved() if self._finished_before else self._save(..., last=True)
 
     def request_save(self) -> Saved:
-        self._requested, self.calm_until = True, 0
+        self._requested, self.only_count_until = True, 0
         return Saved()
 
     def _save(self, item: object, *, last: bool) -> Saved:
@@ -361,16 +401,20 @@ class Checkpoints(Generic[_T]):
     def _items(self, may_be_wrapped: bool, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
         _consumers.refuse_pool(sys._getframe(1))
         place = place_of_call("checkpoints")
-        if may_be_wrapped and self.site not in place.job.searched:
-            _consumers.refuse_wrappers(itself[0]())
+        if self.site not in place.job.searched:
+            generators = _consumers.passing_generators(sys._getframe(1))
+            if may_be_wrapped or generators:
+                _consumers.refuse_wrappers(itself[0](), generators)
             place.job.searched.add(self.site)
         loop = ItemLoop(place, self, itself[0])
         now = loop.now
         try:
             for item in self.items:
-                if loop.position < loop.calm_until:  # most items, which must cost next to nothing
+                if (
+                    loop.position < loop.only_count_until
+                ):  # most items, which must cost next to nothing
                     yield item
-                    if loop.position < loop.calm_until and now() < loop.calm_time:
+                    if loop.position < loop.only_count_until and now() < loop.only_count_before:
                         loop.position += 1
                     else:
                         loop.end_item(item)

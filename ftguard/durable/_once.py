@@ -16,9 +16,10 @@ from typing import Any
 from ftguard._core import clock
 from ftguard._core.ambient import witnesses
 from ftguard._core.call import Call
+from ftguard._core.callbacks import Callback
 from ftguard._core.reporter import Reporter
 from ftguard.durable._comparison import Arguments
-from ftguard.durable._identity import Callback, Identity, Work
+from ftguard.durable._identity import Identity, Work
 from ftguard.durable.stores._open import StoreChoice
 from ftguard.durable.stores._owners import Claim, Watch, describe
 from ftguard.durable.stores._rows import DONE, IN_DOUBT, RUNNING, Entry, Record
@@ -66,8 +67,8 @@ class Once:
         self._policy = policy
         self._call = call
         self._name = policy.reporter.name
-        self._arguments = Arguments(policy.identity, call, policy.ignore)
         self._work = Work(policy.identity, call)
+        self._arguments = Arguments(policy.identity, call, policy.ignore)
         self._entry, self._key = self._work.entry, self._work.key
         self._store = policy.store.open()
         self._claim = Claim(self._store, self._entry, self._name, self._key)

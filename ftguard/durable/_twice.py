@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from ftguard._core import keys
-from ftguard._core.shapes import shape_of
-from ftguard.durable._in_place import Step, children, same_class
+from ftguard.durable._in_place import children, same_class
+from ftguard.durable._layout import spelled
 
 _OUTSIDE_WORK_LIMIT = 100_000
 
@@ -28,17 +28,9 @@ def differences(
     inner = [
         found
         for step in ours
-        for found in differences(ours[step], theirs[step], path + _spelled(first, step), seen)
+        for found in differences(ours[step], theirs[step], path + spelled(first, step), seen)
     ]
     yield from inner or [(path, (first, second))]
-
-
-def _spelled(holder: object, step: Step) -> str:
-    kind, place = step
-    if kind == "[":
-        return f"[{place!r}]"
-    shape = shape_of(type(holder))
-    return f".{shape.slots[place].__name__ if shape and isinstance(place, int) else place}"
 
 
 def outside_variables(fn: Any) -> dict[str, str | None]:

@@ -1,6 +1,8 @@
 """Different work never silently shares a record, and the same work is not done twice."""
 
+import ctypes
 import dataclasses
+import io
 import shutil
 from datetime import date, datetime, timedelta
 from pathlib import Path
@@ -8,7 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ftguard import InDoubt, KeyConflict, checkpointed, checkpoints, idempotent_section
+from ftguard import (
+    InDoubt,
+    KeyConflict,
+    RollbackWarning,
+    checkpointed,
+    checkpoints,
+    idempotent_section,
+    register_type,
+)
 from ftguard.durable import SQLiteStore
 from tests.durable import keys_0_1
 from tests.durable.support import Boom, kinds, python, raised
@@ -206,3 +216,62 @@ def test_unfinished_work_of_0_1_is_found(old):
     pay, _, begun = keys_0_1.users_of(old, in_doubt="rerun")
     assert [pay(np.int64(99), "cut short") for _ in range(2)] == ["again"] * 2
     assert len(begun) == 1
+
+
+def test_extra_fields_that_0_1_left_out_tell_keys_apart(old):
+    pytest.importorskip("pydantic")
+    pay, _, begun = keys_0_1.users_of(old)
+    for _ in range(2):
+        for extra in ({}, {"order": 2}, {"order": 3}):
+            assert pay(keys_0_1.event(**extra), None) == "again"
+    assert len(begun) == 3
+
+
+def model(library, n):
+    class Reading(library.BaseModel):
+        _unit: object = None
+
+    reading = Reading()
+    reading._unit = keys_0_1.Basket(n)
+    return reading
+
+
+VALUES = [
+    ("torch", lambda torch, n: torch.tensor([n], dtype=torch.bfloat16)),
+    ("torch", lambda torch, n: torch.nn.Dropout(n / 4)),
+    ("pandas", lambda pandas, n: pandas.DataFrame({"a": [1]}, index=[n])),
+    ("pandas", lambda pandas, n: pandas.Categorical([n])),
+    ("polars", lambda polars, n: polars.DataFrame({"a": [n]})),
+    ("pyarrow", lambda pyarrow, n: pyarrow.table({"a": [n]})),
+    ("scipy.sparse", lambda sparse, n: sparse.csr_array([[n]])),
+    ("pydantic", lambda pydantic, n: pydantic.AnyUrl(f"file:///{n}")),
+    ("pydantic", model),
+]
+
+
+@pytest.mark.parametrize(("library", "make"), VALUES)
+def test_other_libraries_objects_count_by_value(store, library, make):
+    library, runs = pytest.importorskip(library), []
+    pay = idempotent_section(key="order", store=store, name="pay")(
+        lambda order, detail: runs.append(order)
+    )
+    for n in (1, 2, 1):
+        pay(make(library, n), make(library, n))
+    assert len(runs) == 2
+    raised(KeyConflict, pay, make(library, 1), make(library, 2))
+
+
+def test_what_cannot_be_seen_is_said_once_until_it_is_registered(store):
+    class Number(ctypes.c_int):
+        pass
+
+    pay = idempotent_section(key="order", store=store, name="pay")(lambda order, detail: None)
+    assert "register_type" in str(raised(TypeError, pay, Number(1), None))
+    with pytest.warns(RollbackWarning, match=r"`detail`.*Number.*register_type") as caught:
+        pay("a", [Number(1)]), pay("b", [Number(2)])
+    assert len(caught) == 1
+    register_type(Number, lambda n: n.value, lambda n, saved: setattr(n, "value", saved))
+    pay(Number(1), Number(1))
+    raised(KeyConflict, pay, Number(1), Number(2))
+    pay("c", io.BytesIO(b"one"))
+    raised(KeyConflict, pay, "c", io.BytesIO(b"two"))

@@ -59,9 +59,47 @@ def test_a_wrapper_that_counts_or_reads_ahead_is_refused_before_any_work(store, 
     assert not done
 
 
-@pytest.mark.parametrize(
-    "around", [partial(map, abs), partial(filter, None), iter, lambda items: (n for n in items)]
-)
+def relay(items):
+    for item in items:  # noqa: UP028
+        yield item
+
+
+def delegate(items):
+    yield from items
+
+
+IN_STEP = [
+    *(partial(map, abs), partial(filter, None), iter, itertools.chain, relay, delegate),
+    lambda items: (n for n in items),
+    lambda items: relay(map(abs, delegate(filter(None, items)))),
+]
+
+
+@pytest.mark.parametrize("between", IN_STEP)
+@pytest.mark.parametrize("name", ["enumerate", "zip", "groupby"])
+def test_a_wrapper_is_refused_through_others(store, name, between):
+    @checkpointed(store)
+    def job():
+        for _ in WRAPPERS[name](between(checkpoints([1, 2], None))):
+            raise Boom
+
+    assert f"checkpoints({name}(...), state)" in str(raised(TypeError, job))
+
+
+def test_a_generator_that_finishes_its_loops_may_be_counted(store):
+    def epochs(seen):
+        for _ in range(2):
+            for item in checkpoints("ab", seen):
+                seen.append(item)
+            yield len(seen)
+
+    job = checkpointed(store)(lambda: list(enumerate(epochs([]))))
+    assert [pair for _, pair in zip(range(1), (job() for _ in "a"), strict=True)] == [
+        [(0, 2), (1, 4)]
+    ]
+
+
+@pytest.mark.parametrize("around", IN_STEP)
 def test_a_wrapper_that_keeps_in_step_resumes(store, around):
     outages = [Boom()]
 
