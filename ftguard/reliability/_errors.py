@@ -8,14 +8,24 @@ from ftguard.errors import FtguardError
 
 
 class DataError(FtguardError, ValueError):
-    """The file at `path` is ambiguous or impossible, at `row` if one row is to blame."""
+    """A user's file is ambiguous or impossible. The message says what would settle it.
+
+    Attributes:
+        path: The file.
+        row: The row to blame, from 1, if there is one.
+    """
 
     path: str = ""
     row: int | None = None
 
 
 class NoEstimate(FtguardError, ValueError):
-    """The data have no finite estimate under `model`, for the `reason` given."""
+    """A growth model has no finite estimate for these data, as when failures do not thin out.
+
+    Attributes:
+        model: The model's name; empty if no model of a ranking has an estimate.
+        reason: Why there is none.
+    """
 
     model: str = ""
     reason: str = ""

@@ -13,21 +13,35 @@ from typing import Any
 from ftguard._core.options import count, optional_function
 from ftguard.redundancy._voters import Voter, majority
 
-Version = Callable[..., Any]
+Version = Callable[..., object]
 
 
 def measure_times(
     versions: Mapping[str, Version] | Sequence[Version],
-    inputs: Iterable[Any],
+    inputs: Iterable[object],
     *,
     check: Callable[..., object] | None = None,
     tolerance: float | None = None,
     repeats: int = 3,
 ) -> dict[str, tuple[float, ...]]:
-    """Each version's median seconds on each input: `math.inf` where it raised or was wrong.
+    """Time each version on each input, for `simulate_net`.
 
-    An input is a tuple of arguments, or a single argument. `check(result, *arguments)` says
-    what is right; without it, the answer of a majority is.
+    Each run gets its own copy of the input. Put a watchdog on a version that may hang.
+
+    Args:
+        versions: Plain functions: a list, or a mapping of names to them.
+        inputs: Each is a tuple of arguments, or a single argument.
+        check: `check(result, *arguments)` says whether a result is right. Without it the majority's
+            answer is, which misses an input on which most versions agree and are wrong.
+        tolerance: Without `check`, numbers this close agree.
+        repeats: The runs of which the median is kept.
+
+    Returns:
+        Each version's seconds on each input; `math.inf` where it raised or was wrong.
+
+    Raises:
+        ValueError: There is no input, or no `check` and fewer than three versions.
+        TypeError: A version is a coroutine or generator function.
     """
     named, repeats = _named(versions), count("repeats", repeats)
     voter = majority(tolerance)

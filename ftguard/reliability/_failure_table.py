@@ -16,9 +16,13 @@ from ftguard.reliability._redundancy import checked_quorum
 
 @dataclass(frozen=True)
 class IndependenceTest:
-    """Tests on which two or more versions failed, against the number if they were independent.
+    """Knight and Leveson's test of whether versions fail independently.
 
-    `z` is Knight and Leveson's statistic. `p_value` is the exact, one-sided binomial tail.
+    Attributes:
+        observed: The tests on which two or more versions failed.
+        expected: Their number if the versions were independent.
+        z: The difference, in standard deviations.
+        p_value: The exact chance of at least `observed` such tests under independence.
     """
 
     observed: int
@@ -29,7 +33,15 @@ class IndependenceTest:
 
 @dataclass(frozen=True)
 class VoteFailure:
-    """How often fewer than `quorum` of `size` versions were right, and would be if independent."""
+    """How often a vote had too few right versions.
+
+    Attributes:
+        size: The versions in the vote.
+        quorum: The right answers that it needs.
+        observed: The share of tests on which it failed.
+        interval: The confidence interval of `observed`.
+        independent: That share if the versions failed independently.
+    """
 
     size: int
     quorum: int
@@ -39,7 +51,20 @@ class VoteFailure:
 
 
 class FailureHistogram:
-    """`counts[i]` tests had exactly i of the `versions` fail. All are taken to fail as often."""
+    """How many versions failed together on each test. All are taken to fail as often.
+
+    Args:
+        counts: `counts[i]` tests had exactly i versions fail. A list, or a mapping such as a
+            `Counter`.
+        versions: The number of versions.
+
+    Attributes:
+        histogram: The counts, for 0 to `versions` failures.
+        tests: The number of tests.
+
+    Raises:
+        ValueError: There are no tests, or more failures on one than there are versions.
+    """
 
     def __init__(self, counts: Iterable[int] | Mapping[int, int], *, versions: int) -> None:
         size = count("versions", versions)
@@ -59,7 +84,11 @@ class FailureHistogram:
         self._rates: Sequence[float] = [failures / size / self.tests] * size
 
     def independence(self) -> IndependenceTest:
-        """Knight and Leveson's test: do versions fail together more than chance allows?"""
+        """Do two or more versions fail together more often than chance allows?
+
+        Returns:
+            The observed and expected numbers of such tests, and a p-value.
+        """
         observed, chance = sum(self.histogram[2:]), at_least(2, self._rates)
         expected = self.tests * chance
         spread = math.sqrt(expected * (1 - chance))
@@ -69,7 +98,20 @@ class FailureHistogram:
     def vote(
         self, quorum: int | None = None, *, size: int | None = None, confidence: float = 0.95
     ) -> VoteFailure:
-        """A vote among all the versions, or among `size` of them drawn at random."""
+        """How often would a vote among these versions have failed?
+
+        Args:
+            quorum: The right answers needed; by default, a majority.
+            size: Vote among this many, and take the mean over all such teams; the interval is then
+                conservative. By default, all vote.
+            confidence: Of the interval.
+
+        Returns:
+            The observed probability of failure, beside the one that independence predicts.
+
+        Raises:
+            ValueError: `size` or `quorum` is more than there are versions.
+        """
         versions = len(self._rates)
         size = versions if size is None else count("size", size)
         if size > versions:
@@ -103,7 +145,23 @@ def _wrong_in_a_random_team(rates: Sequence[float], size: int) -> list[float]:
 
 
 class FailureTable(FailureHistogram):
-    """`failed[version][test]` is true where that version failed that test."""
+    """Which version failed which test.
+
+    Args:
+        failed: `failed[version][test]` is true where that version failed that test.
+
+    Attributes:
+        versions: The versions' names.
+        rates: Each version's failures per test.
+
+    Raises:
+        ValueError: There are fewer than two versions, or their results differ in number.
+
+    Example:
+        ```python
+        FailureTable({"a": [1, 0, 0], "b": [1, 0, 1]}).correlations["a", "b"]  # 0.5
+        ```
+    """
 
     def __init__(self, failed: Mapping[str, Iterable[object]]) -> None:
         if not isinstance(failed, Mapping):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,10 +18,11 @@ def _time(option: str, value: object) -> float:
     return time
 
 
-def _in_order(times: Sequence[float]) -> tuple[float, ...]:
-    plain = type(times) in (list, tuple) and set(map(type, times)) == {float}
-    if plain and times[0] >= 0 and sum(times) <= LARGEST_TIME and sorted(times) == list(times):
-        return tuple(times)  # the usual case, checked in bulk
+def _in_order(times: Iterable[float]) -> tuple[float, ...]:
+    if isinstance(times, list | tuple) and set(map(type, times)) == {float}:
+        usual = times[0] >= 0 and sum(times) <= LARGEST_TIME and sorted(times) == list(times)
+        if usual:  # and checked in bulk
+            return tuple(times)
     checked = each("times", times, _time)
     for index, (before, time) in enumerate(pairwise(checked), 1):
         if time < before:
@@ -52,14 +53,23 @@ def _ends(values: Sequence[float]) -> tuple[float, ...]:
 
 @dataclass(frozen=True, init=False)
 class FailureTimes:
-    """The time of each failure since testing began, observed until `end`."""
+    """The time of each failure since testing began.
+
+    Args:
+        times: In rising order. For gaps between failures, pass `itertools.accumulate(gaps)`.
+        end: When observation ended; by default, at the last failure.
+        unit: A name for the unit of time, such as "hours".
+
+    Raises:
+        ValueError: A time is negative, out of order, or after `end`.
+    """
 
     times: tuple[float, ...]
     end: float
     unit: str | None
 
     def __init__(
-        self, times: Sequence[float], *, end: float | None = None, unit: str | None = None
+        self, times: Iterable[float], *, end: float | None = None, unit: str | None = None
     ) -> None:
         checked = _in_order(times)
         end = positive("end", _time("end", checked[-1] if end is None else end))
@@ -69,12 +79,22 @@ class FailureTimes:
 
     @property
     def total(self) -> int:
+        """The number of failures."""
         return len(self.times)
 
 
 @dataclass(frozen=True, init=False)
 class FailureCounts:
-    """The failures in each interval. The first starts at 0; each runs to its entry of `ends`."""
+    """The number of failures in each interval of testing.
+
+    Args:
+        ends: The time at which each interval ends. The first starts at 0.
+        counts: The failures in each.
+        unit: A name for the unit of time, such as "hours".
+
+    Raises:
+        ValueError: The ends do not rise, or a count is not a whole number.
+    """
 
     ends: tuple[float, ...]
     counts: tuple[int, ...]
@@ -88,17 +108,30 @@ class FailureCounts:
 
     @property
     def end(self) -> float:
+        """When observation ended."""
         return self.ends[-1]
 
     @property
     def total(self) -> int:
+        """The number of failures."""
         return sum(self.counts)
 
 
 @dataclass(frozen=True, init=False)
 class RemovalHistory:
-    """For Shooman's models: the errors `removed` in each period of testing, and the `failures`
-    seen when that period's last build then ran for its `run_times`."""
+    """For Shooman's models: the errors removed in each period, and how its last build then ran.
+
+    Args:
+        ends: The time at which each interval ends. The first starts at 0.
+        removed: The errors removed in each.
+        run_times: How long each period's last build was run.
+        failures: The failures in those runs.
+        unit: A name for the unit of `ends`.
+        run_unit: A name for the unit of `run_times`, in which MTTF and missions are given.
+
+    Raises:
+        ValueError: The lists differ in length, or a build failed in no running time.
+    """
 
     ends: tuple[float, ...]
     removed: tuple[int, ...]
@@ -135,10 +168,12 @@ class RemovalHistory:
 
     @property
     def end(self) -> float:
+        """When the last period ended."""
         return self.ends[-1]
 
     @property
     def total(self) -> int:
+        """The number of failures in all runs."""
         return sum(self.failures)
 
 
@@ -156,25 +191,38 @@ def checked_failures(data: object) -> Failures:
 
 @dataclass(frozen=True)
 class Trend:
-    """`statistic` is standard normal if the failure rate is constant, and negative if it falls."""
+    """The result of `laplace_trend`.
+
+    Attributes:
+        statistic: Standard normal if the failure rate is constant, and negative if it falls.
+    """
 
     statistic: float
 
     @property
     def p_value(self) -> float:
-        """Two-sided."""
+        """The chance of a trend this strong, either way, at a constant failure rate."""
         return math.erfc(abs(self.statistic) / math.sqrt(2))
 
     @property
     def verdict(self) -> str:
-        """ "growth", "decay" or "no trend", at the 5% level."""
+        """One of "growth", "decay" and "no trend", at the 5% level."""
         if self.p_value >= 0.05:
             return "no trend"
         return "growth" if self.statistic < 0 else "decay"
 
 
 def laplace_trend(data: Failures) -> Trend:
-    """Laplace's test: do failures come earlier than they would at a constant rate?"""
+    """Test whether failures come earlier than they would at a constant rate.
+
+    Do this first: without growth, a growth model's forecasts mean little.
+
+    Args:
+        data: Failure times, counts or a removal history.
+
+    Returns:
+        Laplace's statistic, its p-value and a verdict.
+    """
     data = checked_failures(data)
     if isinstance(data, FailureTimes):
         # A failure that ends the observation says nothing about where failures fall within it.

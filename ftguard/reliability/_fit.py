@@ -24,7 +24,16 @@ METHODS = ("mle", "moments", "least-squares")
 
 
 class Fit:
-    """A model fitted to `data`. Times are in the data's unit, and "now" is the end of the data."""
+    """A growth model fitted to data. Times are in the data's unit, and "now" is their end.
+
+    Attributes:
+        data: What was fitted.
+        model: The model's name.
+        method: The method's name.
+        parameters: The estimate of each parameter.
+        log_likelihood: At those estimates.
+        aic: Akaike's criterion. Of two fits to the same data, the lower is the better.
+    """
 
     def __init__(self, data: Failures, model: str, method: str, estimate: Estimate) -> None:
         self.data, self.model, self.method = data, model, method
@@ -50,7 +59,7 @@ class Fit:
 
     @property
     def remaining_faults(self) -> float:
-        """Infinite for musa-okumoto, which sets no limit on them."""
+        """The faults not yet found; infinite for musa-okumoto, which sets no limit on them."""
         return self._curve.remaining(self.data.end)
 
     @property
@@ -60,22 +69,51 @@ class Fit:
 
     @property
     def mttf(self) -> float:
+        """The mean time to failure now, which is 1 / `intensity`."""
         return reciprocal(self.intensity)
 
     def mttf_at(self, t: float) -> float:
-        """The MTTF after a total test time of `t`."""
+        """The mean time to failure after some amount of testing.
+
+        Args:
+            t: The total test time, from 0.
+
+        Returns:
+            One over the failure rate at that time.
+        """
         return reciprocal(self._curve.intensity(non_negative("t", t)))
 
     def found_by(self, t: float) -> float:
-        """The expected number of faults found in a total test time of `t`."""
+        """The fitted curve.
+
+        Args:
+            t: The total test time, from 0.
+
+        Returns:
+            The expected number of faults found by then.
+        """
         return self._curve.found(non_negative("t", t))
 
     def expected_failures(self, duration: float) -> float:
-        """The failures to expect in the next `duration`."""
+        """Forecast the failures in further testing.
+
+        Args:
+            duration: A time from the end of the data.
+
+        Returns:
+            The failures to expect in that time.
+        """
         return self._curve.expected(self.data.end, non_negative("duration", duration))
 
     def reliability(self, duration: float) -> float:
-        """The probability of no failure in the next `duration`."""
+        """The chance of getting through a mission that starts now.
+
+        Args:
+            duration: A time from the end of the data.
+
+        Returns:
+            The probability of no failure in that time.
+        """
         hazard = self._curve.mission_hazard(self.data.end, non_negative("duration", duration))
         return math.exp(-hazard)
 
@@ -85,7 +123,19 @@ class Fit:
         return {name: self.interval(name) for name in self.parameters}
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
-        """For a parameter, "remaining_faults", "intensity" or "mttf". A side may be infinite."""
+        """A confidence interval, which assumes that the model is right.
+
+        Args:
+            name: A parameter, "remaining_faults", "intensity" or "mttf".
+            confidence: Above 0 and below 1.
+
+        Returns:
+            The lower and upper limits. The upper is infinite if the data cannot rule out endless
+            faults.
+
+        Raises:
+            ValueError: The name is unknown.
+        """
         one_of("name", name, (*self.parameters, "remaining_faults", "intensity", "mttf"))
         confidence, now = open_probability("confidence", confidence), self.data.end
         if name == "mttf":
@@ -110,9 +160,19 @@ class Fit:
         mission: float | None = None,
         remaining_faults: float | None = None,
     ) -> float:
-        """The further test time until every given target is met for good: infinite if never.
+        """How much more testing will meet every given target, for good?
 
-        `reliability` is the probability of no failure during a `mission` of that length.
+        Args:
+            mttf: The least mean time to failure.
+            reliability: The least probability of no failure during `mission`.
+            mission: The length of that mission.
+            remaining_faults: The most faults that may be left.
+
+        Returns:
+            The further test time: 0 if the targets are met, and infinite if they never will be.
+
+        Raises:
+            TypeError: No target is given, or only one of `reliability` and `mission`.
         """
         if (reliability is None) != (mission is None):
             raise TypeError(
@@ -155,7 +215,30 @@ def models_for(data: Failures) -> tuple[str, ...]:
 
 
 def fit(data: Failures, model: str = "goel-okumoto", method: str = "mle") -> Fit:
-    """Estimate a growth model's parameters, or raise `NoEstimate` to say why there are none."""
+    """Estimate a growth model's parameters. It needs the `analysis` extra.
+
+    Args:
+        data: What `read_failures` returned, or `FailureTimes`, `FailureCounts` or a
+            `RemovalHistory`.
+        model: "goel-okumoto", "jelinski-moranda", "musa-okumoto", "delayed-s-shaped", "gamma",
+            "weibull" or "inflection-s-shaped". For a removal history, "shooman-constant", "shooman-
+            linear" or "shooman-exponential".
+        method: "mle" for the most likely curve; "moments" to match the number of failures and their
+            mean time (with three parameters, its square too); "least-squares" for the curve nearest
+            to the running total.
+
+    Returns:
+        The fit, with its intervals, forecasts and goodness of fit.
+
+    Raises:
+        NoEstimate: The data have no finite estimate, as when failures do not thin out.
+        ValueError: The model does not suit this kind of data.
+
+    Example:
+        ```python
+        fit(FailureCounts([1, 2, 3, 4], [21, 12, 7, 3])).remaining_faults
+        ```
+    """
     data = checked_failures(data)
     one_of("model", model, MODELS)
     one_of("method", method, METHODS)
@@ -189,13 +272,23 @@ def fit(data: Failures, model: str = "goel-okumoto", method: str = "mle") -> Fit
 
 @dataclass(frozen=True)
 class Ranking:
-    """`fits` has the lowest AIC first; `refused` has the reason for each model with no estimate."""
+    """Several models fitted to the same data.
+
+    Attributes:
+        fits: The lowest AIC first.
+        refused: The reason, for each model that has no estimate.
+    """
 
     fits: tuple[Fit, ...]
     refused: Mapping[str, str]
 
     @property
     def best(self) -> Fit:
+        """The fit with the lowest AIC. It may still fit badly: see its `goodness_of_fit`.
+
+        Raises:
+            NoEstimate: No model has an estimate.
+        """
         if not self.fits:
             reasons = "; ".join(f"{model}: {reason}" for model, reason in self.refused.items())
             raise NoEstimate(f"no model has a finite estimate. {reasons}", reason=reasons)
@@ -205,7 +298,16 @@ class Ranking:
 def rank_models(
     data: Failures, models: Iterable[str] | None = None, method: str = "mle"
 ) -> Ranking:
-    """Fit `models`, or all that suit the data, and order them by AIC."""
+    """Fit several growth models, and order them by AIC.
+
+    Args:
+        data: As for `fit`.
+        models: Their names; by default, all that suit the data.
+        method: As for `fit`.
+
+    Returns:
+        The fits, and the reason for each model that has none.
+    """
     if isinstance(models, str):
         raise TypeError(f"models takes a list of names, as in [{models!r}]")
     fits, refused = [], {}

@@ -26,23 +26,59 @@ class State(NamedTuple):
 
 
 class Lifetime:
-    """The time to failure of a part or a system, in whatever unit its rates use."""
+    """The time to failure of a part or a system, in whatever unit its rates use.
+
+    Get one from `constant_rate`, `from_hazard`, `from_survivors` or `standby`, and combine them
+    with `series`, `parallel`, `k_of_n`, `tmr` or `nmr_simplex`.
+    """
 
     _continuous = True
 
     def reliability(self, t: float) -> float:
-        """The probability of no failure up to `t`."""
+        """R(t).
+
+        Args:
+            t: The age.
+
+        Returns:
+            The probability of no failure up to `t`.
+        """
         return self._at(non_negative("t", t)).working
 
     def unreliability(self, t: float) -> float:
-        """1 - R(t), accurate even when it is tiny."""
+        """1 - R(t), accurate even when it is tiny.
+
+        Args:
+            t: The age.
+
+        Returns:
+            The probability of a failure by `t`.
+        """
         return self._at(non_negative("t", t)).failed
 
     def density(self, t: float) -> float:
+        """The probability density of the time to failure.
+
+        Args:
+            t: The age.
+
+        Returns:
+            The share of all parts that fail in a unit of time at `t`.
+        """
         return self._at(non_negative("t", t)).density
 
     def hazard(self, t: float) -> float:
-        """The failure rate at `t` among survivors."""
+        """The failure rate among survivors.
+
+        Args:
+            t: The age.
+
+        Returns:
+            The density over the reliability.
+
+        Raises:
+            ValueError: Nothing survives to `t`.
+        """
         state = self._at(non_negative("t", t))
         if not state.working:
             raise ValueError(f"nothing survives to t={t:g}, so there is no hazard at that time")
@@ -135,12 +171,34 @@ class _FromSurvivors(Lifetime):
 
 
 def constant_rate(rate: float) -> Lifetime:
-    """A part that fails `rate` times per unit of time, whatever its age."""
+    """A part that neither ages nor improves.
+
+    Args:
+        rate: Its failures per unit of time.
+
+    Returns:
+        A lifetime with R(t) = exp(-rate x t).
+    """
     return _ConstantRate(non_negative("rate", rate))
 
 
 def from_hazard(hazard: Callable[[float], float]) -> Lifetime:
-    """A part whose failure rate at age t is `hazard(t)`."""
+    """A part whose failure rate changes with age.
+
+    The function is sampled, so a brief spike, such as a launch, can be missed. Put that in `series`
+    as a plain probability.
+
+    Args:
+        hazard: Gives the failure rate at an age.
+
+    Returns:
+        Its lifetime.
+
+    Example:
+        ```python
+        from_hazard(lambda t: 2e-8 * t).mttf  # a part that wears out
+        ```
+    """
     if not callable(hazard):
         raise TypeError(
             f"hazard takes a function of time; for a number use constant_rate({hazard})"
@@ -149,7 +207,18 @@ def from_hazard(hazard: Callable[[float], float]) -> Lifetime:
 
 
 def from_survivors(times: Iterable[float], survivors: Iterable[float]) -> Lifetime:
-    """A life test: how many items were still working at each time, starting at time 0."""
+    """A part as a life test found it. The counts are joined by straight lines.
+
+    Args:
+        times: Rising from 0.
+        survivors: How many items still worked at each time.
+
+    Returns:
+        Its lifetime, which has an MTTF only if the survivors reach zero.
+
+    Raises:
+        ValueError: The times do not rise from 0, or the survivors rise.
+    """
     at, alive = each("times", times, non_negative), each("survivors", survivors, non_negative)
     if len(at) != len(alive) or len(at) < 2:
         raise ValueError(f"give two or more times, each with a count; got {len(at)}, {len(alive)}")
@@ -235,7 +304,19 @@ def k_of_n(k: int, *parts: float) -> float: ...  # type: ignore[overload-overlap
 @overload
 def k_of_n(k: int, *parts: Part) -> Lifetime: ...
 def k_of_n(k: int, *parts: Part) -> Part:
-    """A system that works while `k` of its independent parts do."""
+    """A system that works while enough of its parts do.
+
+    Args:
+        k: The parts that it needs.
+        *parts: Each a `Lifetime` or a probability of working. They fail independently, even if one
+            object is passed twice.
+
+    Returns:
+        A probability if every part is one, and otherwise a `Lifetime`.
+
+    Raises:
+        ValueError: `k` is more than there are parts.
+    """
     return _k_of_n(k, parts)
 
 
@@ -244,7 +325,15 @@ def series(*parts: float) -> float: ...  # type: ignore[overload-overlap]
 @overload
 def series(*parts: Part) -> Lifetime: ...
 def series(*parts: Part) -> Part:
-    """A system that needs every part, such as hardware, software and operator."""
+    """A system that needs every part, such as hardware, software and operator.
+
+    Args:
+        *parts: Each a `Lifetime` or a probability of working. They fail independently, even if one
+            object is passed twice.
+
+    Returns:
+        A probability if every part is one, and otherwise a `Lifetime`.
+    """
     return _k_of_n(len(parts), parts)
 
 
@@ -253,7 +342,15 @@ def parallel(*parts: float) -> float: ...  # type: ignore[overload-overlap]
 @overload
 def parallel(*parts: Part) -> Lifetime: ...
 def parallel(*parts: Part) -> Part:
-    """A system that needs any one part."""
+    """A system that needs any one part.
+
+    Args:
+        *parts: Each a `Lifetime` or a probability of working. They fail independently, even if one
+            object is passed twice.
+
+    Returns:
+        A probability if every part is one, and otherwise a `Lifetime`.
+    """
     return _k_of_n(1, parts)
 
 
@@ -262,7 +359,15 @@ def tmr(part: float, *, voter: float = 1.0) -> float: ...  # type: ignore[overlo
 @overload
 def tmr(part: Part, *, voter: Part = 1.0) -> Lifetime: ...
 def tmr(part: Part, *, voter: Part = 1.0) -> Part:
-    """Two of three copies of `part`, and the voter."""
+    """Triple modular redundancy: it needs two of three copies, and the voter.
+
+    Args:
+        part: A `Lifetime` or a probability of working.
+        voter: The same, for the voter.
+
+    Returns:
+        A probability if every part is one, and otherwise a `Lifetime`.
+    """
     return _k_of_n(2, [_k_of_n(2, [part] * 3), voter])
 
 
@@ -271,7 +376,18 @@ def nmr_simplex(part: float, n: int = 3) -> float: ...
 @overload
 def nmr_simplex(part: Lifetime, n: int = 3) -> Lifetime: ...
 def nmr_simplex(part: Part, n: int = 3) -> Part:
-    """`n` voting copies that shed each failed copy and a good one, until one runs alone."""
+    """Voting copies that shed each failed copy and a good one, until one runs alone.
+
+    Args:
+        part: A `Lifetime` or a probability of working.
+        n: The copies at the start.
+
+    Returns:
+        A probability if every part is one, and otherwise a `Lifetime`.
+
+    Raises:
+        ValueError: `n` is even.
+    """
     if count("n", n) % 2 == 0:
         raise ValueError(f"n must be odd; got {n}")
     return _like([part], _Simplex(_lifetime(part), n))

@@ -28,7 +28,32 @@ _LARGEST_SIZE = 2**128
 
 @dataclass(frozen=True, kw_only=True)
 class Processor:
-    """A processor, its control program and its environment. Rates are upsets per bit-day."""
+    """A processor, its control program and its environment.
+
+    Args:
+        name: For reports.
+        seu_rate: Single event upsets per bit-day. 1 FIT/Mbit is 2.289e-14.
+        mbu_rate: Multiple bit upsets per bit-day.
+        memory_share: The share of upsets that land in main memory. The three shares add up to 1.
+        processor_share: The share that land in the processor's data.
+        sequence_share: The share that make the program jump.
+        main_memory_bits: The size of main memory.
+        processor_bits: All state in the processor.
+        word_bits: The width of a word.
+        address_space: The addresses that a wild jump can reach.
+        critical_registers: The words that software cannot cover while it computes.
+        critical_flip_flops: The control bits that software can never cover.
+        wait_share: The share of each loop that is spent waiting.
+        loops_per_second: The rate of the control loop.
+        blocks: The computation blocks in a loop.
+        sections: The sections in a block.
+        action_instructions: The length of an action section.
+        critical_variables: The variables that the program must not lose.
+        reasonable_values: The values of each that pass its check.
+
+    Raises:
+        ValueError: A value is out of range, or the critical bits do not fit in the processor.
+    """
 
     name: str = "processor"
     seu_rate: float
@@ -73,10 +98,12 @@ class Processor:
 
     @property
     def total_bits(self) -> int:
+        """All bits that an upset can hit."""
         return self.main_memory_bits + self.processor_bits
 
     @property
     def critical_register_bits(self) -> int:
+        """The bits of all critical registers."""
         return self.critical_registers * self.word_bits
 
     @property
@@ -84,9 +111,24 @@ class Processor:
         """Single event upsets a day, anywhere in the system."""
         return self.seu_rate * self.total_bits
 
-    def replace(self, **changes: Any) -> Processor:
-        """A copy with some fields changed, validated again."""
-        return dataclasses.replace(self, **changes)
+    def replace(self, **changes: float | str) -> Processor:
+        """Copy the processor with some fields changed.
+
+        Args:
+            **changes: New values, by field.
+
+        Returns:
+            The copy.
+
+        Raises:
+            ValueError: The new values are out of range.
+
+        Example:
+            ```python
+            INTELSAT_VI.replace(name="Low orbit", seu_rate=4e-7, mbu_rate=6e-9)
+            ```
+        """
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
 
 def with_room(processor: Processor, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,6 +169,7 @@ INTELSAT_VI = Processor(
     critical_variables=3,
     reasonable_values=10,
 )
+"""The attitude control processor of Intelsat VI, with McKay's constants."""
 
 FUTURE_SPACECRAFT = Processor(
     name="Future spacecraft",
@@ -146,6 +189,7 @@ FUTURE_SPACECRAFT = Processor(
     critical_variables=10,
     reasonable_values=100,
 )
+"""The larger processor that McKay expected of later spacecraft."""
 
 PRESETS = {"intelsat-vi": INTELSAT_VI, "future-spacecraft": FUTURE_SPACECRAFT}
 
@@ -185,7 +229,12 @@ class Catastrophe:
 
 @dataclass(frozen=True)
 class UpsetAnalysis:
-    """Catastrophes from single event upsets, and from multiple bit upsets."""
+    """Catastrophes from each kind of upset.
+
+    Attributes:
+        seu: From single event upsets.
+        mbu: From multiple bit upsets.
+    """
 
     seu: Catastrophe
     mbu: Catastrophe
@@ -209,7 +258,15 @@ class UpsetAnalysis:
 
 @dataclass(frozen=True)
 class DetailedAnalysis(UpsetAnalysis):
-    """Adds the five first-order `terms`, and the chance of a second upset in the same loop."""
+    """The result of `detailed_analysis`.
+
+    Attributes:
+        terms: The chances that an upset hits a critical register; hits a critical flip-flop; leaves
+            a control variable wrong but reasonable; jumps onto a sequence code's assignment; and
+            jumps into an action section.
+        second_upset: The chance of another upset in the same loop. The sum leaves it out, so trust
+            the analysis only while this is small beside the terms.
+    """
 
     terms: tuple[float, float, float, float, float]
     second_upset: float
@@ -231,7 +288,14 @@ def _catastrophes(processor: Processor, seu: float, mbu: float) -> tuple[Catastr
 
 
 def detailed_analysis(processor: Processor) -> DetailedAnalysis:
-    """Add up the five ways in which one upset defeats software recovery."""
+    """Add up the five ways in which one upset defeats software recovery.
+
+    Args:
+        processor: Such as `INTELSAT_VI`.
+
+    Returns:
+        The probability of catastrophe and the mean time to one, for each kind of upset.
+    """
     p = checked_processor(processor)
     processor_bit = p.processor_share / p.processor_bits
     either_bit = p.memory_share / p.main_memory_bits + processor_bit
@@ -259,9 +323,19 @@ _PARTS = ("main_memory", "internal_memory", "critical_registers", "critical_flip
 
 @dataclass(frozen=True, kw_only=True)
 class Coverage:
-    """The parts that a methodology covers in each case: their names, or {name: share covered}.
+    """The parts of a processor in which a design recovers from upsets.
 
-    The parts are main_memory, internal_memory, critical_registers and critical_flip_flops.
+    The parts are "main_memory", "internal_memory", "critical_registers" and "critical_flip_flops".
+    Each argument lists those that are covered, or maps each to the share of it that is.
+
+    Args:
+        seu_computing: For single upsets while the program computes.
+        seu_waiting: For single upsets while it waits.
+        mbu_computing: For multiple upsets while it computes.
+        mbu_waiting: For multiple upsets while it waits.
+
+    Raises:
+        ValueError: A part is unknown, or a share is not from 0 to 1.
     """
 
     seu_computing: Covered = ()
@@ -299,7 +373,15 @@ METHODOLOGIES = {
 def register_method(
     processor: Processor, methodology: str | Coverage = "proposed"
 ) -> UpsetAnalysis:
-    """Take the share of bits that a methodology leaves uncovered as the chance of catastrophe."""
+    """Take the share of bits that a design leaves uncovered as the chance of catastrophe.
+
+    Args:
+        processor: Such as `INTELSAT_VI`.
+        methodology: "worst", "ace", "proposed", "best", or your own `Coverage`.
+
+    Returns:
+        The probability of catastrophe and the mean time to one, for each kind of upset.
+    """
     p = checked_processor(processor)
     if not isinstance(methodology, Coverage):
         methodology = METHODOLOGIES[one_of("methodology", methodology, METHODOLOGIES)]

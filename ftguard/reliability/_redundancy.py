@@ -16,13 +16,19 @@ _MAX_CANDIDATES = 20
 
 @dataclass(frozen=True)
 class RecoveryBlockFailure:
-    """A `wrong` result is accepted, or the alternates are `exhausted`."""
+    """The probabilities of the two ways in which a call of a recovery block fails.
+
+    Attributes:
+        wrong: A wrong result is accepted.
+        exhausted: Every version is rejected.
+    """
 
     wrong: float
     exhausted: float
 
     @property
     def total(self) -> float:
+        """The probability of either."""
         return min(1.0, self.wrong + self.exhausted)
 
     def _then(self, alternate: RecoveryBlockFailure) -> RecoveryBlockFailure:
@@ -49,9 +55,23 @@ def _alone(
 def recovery_block_failure(
     e: Iterable[float], t1: Chances = 0.0, t2: Chances = 0.0, *, first_order: bool = False
 ) -> RecoveryBlockFailure:
-    """Version i fails with e[i]. The test accepts a wrong result with t1, rejects a right with t2.
+    """The probability that a call of a recovery block fails, if versions fail independently.
 
-    `first_order` gives the textbook's approximation, in which a version is passed with e + t2.
+    Args:
+        e: Each version's probability of failure, the primary's first.
+        t1: The probability that the test accepts a wrong result: one number, or one for each
+            version.
+        t2: The probability that it rejects a right one, given in the same way.
+        first_order: Use the textbook's approximation, in which a version is passed over with e +
+            t2.
+
+    Returns:
+        The probabilities of a wrong result and of running out of versions.
+
+    Example:
+        ```python
+        recovery_block_failure([0.1, 0.05, 0.02], t1=0.01, t2=0.02).total  # 0.00138
+        ```
     """
     block, *alternates = _alone(e, t1, t2, flag("first_order", first_order))
     for alternate in alternates:
@@ -65,7 +85,13 @@ class Unreachable(ValueError):
 
 @dataclass(frozen=True)
 class CheapestBlock:
-    """`versions` has the indexes of the chosen versions, in the order to try them."""
+    """The result of `cheapest_recovery_block`.
+
+    Attributes:
+        versions: The indexes of the chosen versions, in the order to try them.
+        cost: Their total cost.
+        failure: Their probability of failure.
+    """
 
     versions: tuple[int, ...]
     cost: float
@@ -81,7 +107,23 @@ def cheapest_recovery_block(
     costs: Chances = 1.0,
     keep_primary: bool = True,
 ) -> CheapestBlock:
-    """The cheapest versions that together fail with at most `target`, by exact search."""
+    """Find the cheapest versions that together meet a target, by exact search.
+
+    Args:
+        e: Each version's probability of failure, for up to 20 versions.
+        t1: The probability that the test accepts a wrong result: one number, or one for each
+            version.
+        t2: The probability that it rejects a right one, given in the same way.
+        target: The greatest probability of failure allowed.
+        costs: One number, or one for each version.
+        keep_primary: Keep the first version, and try it first.
+
+    Returns:
+        The versions in their best order.
+
+    Raises:
+        ValueError: No set meets the target. The message gives the best that can be had.
+    """
     versions = _alone(e, t1, t2)
     prices = one_or_each("costs", costs, len(versions), non_negative)
     limit = probability("target", target) * (1 + 1e-12)
@@ -133,7 +175,14 @@ def cheapest_recovery_block(
 
 @dataclass(frozen=True)
 class NVersionFailure:
-    """Too few versions are right on their own, one cause fails them all, or the voter fails."""
+    """The probabilities of the ways in which a vote fails.
+
+    Attributes:
+        no_quorum: Too many versions fail, each on its own.
+        common_mode: One cause fails them all.
+        voter: The voter loses a right quorum.
+        quorum: The right answers that the vote needs.
+    """
 
     no_quorum: float
     common_mode: float
@@ -142,6 +191,7 @@ class NVersionFailure:
 
     @property
     def total(self) -> float:
+        """The probability of any of the three."""
         return min(1.0, math.fsum((self.no_quorum, self.common_mode, self.voter)))
 
 
@@ -161,9 +211,19 @@ def n_version_failure(
     voter_failure: float = 0.0,
     common_mode: float = 0.0,
 ) -> NVersionFailure:
-    """Version i fails with e[i], independently, unless `common_mode` fails them all at once.
+    """The probability that a vote fails.
 
-    `voter_failure` is the probability that a call has a right quorum and the voter loses it.
+    Args:
+        e: Each version's probability of failure, independently, in calls with no common cause.
+        quorum: The right answers needed; by default, a majority.
+        voter_failure: The probability that a call has a right quorum and the voter loses it.
+        common_mode: The probability that one cause fails every version.
+
+    Returns:
+        The probability of each way to fail, and their `total`.
+
+    Raises:
+        ValueError: `quorum` is more than there are versions.
     """
     fails = each("e", e, probability)
     quorum = checked_quorum(quorum, len(fails))

@@ -15,14 +15,19 @@ _SERIES_TERMS = 22  # beyond the chain's length; 1 / 22! is below the precision 
 
 
 class Standby(Lifetime):
-    """State i is i failures in a row; the last state is the failure of the system.
+    """The lifetime that `standby` returns. Rates as small as 1e-15 keep their digits.
 
-    Only non-negative numbers are ever added, so rates as small as 1e-15 keep their digits.
+    Attributes:
+        rates: As given to `standby`.
+        coverage: As given to `standby`.
+        discrete: As given to `standby`.
     """
 
     def __init__(self, rates: Sequence[float], coverage: float, discrete: bool) -> None:
         self.rates, self.coverage, self.discrete = tuple(rates), coverage, discrete
         self._continuous = not discrete
+        # State i is i failures in a row; the last is the failure of the system. Only non-negative
+        # numbers are ever added, which is why small rates keep their digits.
         size = len(rates) + 1
         self._identity = [[float(i == j) for j in range(size)] for i in range(size)]
         self._step = [[0.0] * size for _ in rates] + [self._identity[-1]]
@@ -82,7 +87,23 @@ def _normalised(row: list[float]) -> list[float]:
 
 
 def standby(rates: Iterable[float], *, coverage: float = 1.0, discrete: bool = False) -> Standby:
-    """Module i fails with rates[i] a step. A failure is noticed, and handed on, with `coverage`."""
+    """Modules that take over in turn, and hand back to the primary after a success.
+
+    The system fails when the last module does, or when a failure goes unnoticed.
+
+    Args:
+        rates: Each module's probability of failure in a step, the primary's first.
+        coverage: The probability that a failure is noticed and handed on.
+        discrete: Count time in whole steps. The MTTF is the same either way.
+
+    Returns:
+        The system's lifetime, in steps.
+
+    Example:
+        ```python
+        standby([0.1, 0.1]).mttf  # 110
+        ```
+    """
     return Standby(
         each("rates", rates, probability),
         probability("coverage", coverage),
