@@ -66,7 +66,7 @@ def scaling() -> Figure:
             large=lambda: rank_models(read_failures(large)),
         )
     return Figure(
-        "read and fit four models: time a failure, 100,000 over 10,000",
+        "read and fit seven models: time a failure, 100,000 over 10,000",
         best["large"] / best["small"],
         at_most=1.5,
         detail=f"10,000 in {best['small'] / 10:.3g} s, 100,000 in {best['large']:.3g} s",

@@ -73,7 +73,7 @@ def _text(file: UserFile, text: str, decimal: str | None) -> Sheet:
     declared = re.match(r'(?i)"?sep=(.)"?\n', text)
     legend, text = _legend(text)
     lines = [written.strip() for _, written, _ in islice(_records(text, ""), 200)]
-    separator = declared[1] if declared else _separator(text, lines, aligned=bool(legend))
+    separator = declared[1] if declared else _separator(text, lines)
     unclear = not declared and separator in ("", ",") and _one_number_a_line(lines)
     if unclear:
         separator = "," if decimal == "." or (legend and len(legend.cells) > 1) else ""
@@ -98,6 +98,8 @@ def _legend(text: str) -> tuple[Row | None, str]:
             break
         if names and re.match(r"\s*\d", line) and len(line.split()) <= len(names) + 1:
             return Row(at, names), "\n" * at + "\n".join(lines[at:])
+        for nth, ordinal in enumerate(("first|1st", "second|2nd", "third|3rd", "4th"), 1):
+            line = re.sub(rf"(?i)\b({ordinal}) column", f"column {nth}", line)
         parts = _LEGEND.split(line)
         for position, name in zip(parts[1::2], parts[2::2], strict=True):
             if int(position) == len(names) + 1:
@@ -105,12 +107,16 @@ def _legend(text: str) -> tuple[Row | None, str]:
     return None, text
 
 
-def _separator(text: str, lines: list[str], *, aligned: bool) -> str:
+def _separator(text: str, lines: list[str]) -> str:
     """The one that splits the rows evenly, into the most numbers, dates and quoted cells."""
     lower = lines[len(lines) // 2 :]
     spaced = [re.split(r"[ \t]+", line) for line in lower if not line.startswith("#")]
     numeric = spaced and all(number(word) is not None for line in spaced for word in line)
-    if numeric and any(" " in line or (aligned and "\t" in line) for line in lower):
+    even_words = len({len(line) for line in spaced}) == 1 and len(spaced[0]) > 1
+    # Tabs only align the numbers if the names above them have fewer.
+    tabs = [line.count("\t") for line in lines if re.search(r"[^\W\deE]", line)]
+    aligned = even_words and max(tabs, default=0) < lower[-1].count("\t")
+    if numeric and (aligned or any(" " in line for line in lower)):
         return " "
     scores = {}
     for separator in "\t;|,":
@@ -121,13 +127,12 @@ def _separator(text: str, lines: list[str], *, aligned: bool) -> str:
             explained = sum(
                 0.1 + len(quoted) + len(bare.strip()) * form(bare.strip()).startswith("<")
                 for _, _, cells in records
-                for quoted, bare in cells
+                for quoted, bare in cells[:200]
             )
             size = sum(len(written) for _, written, _ in records)
             scores[separator] = even / len(records) * explained / size
     if scores:
         return max(scores, key=scores.__getitem__)
-    even_words = len({len(line) for line in spaced}) == 1 and len(spaced[0]) > 1
     return " " if even_words and "<date>" not in {form(line.strip('"')) for line in lower} else ""
 
 
@@ -174,12 +179,10 @@ def _workbook(file: UserFile) -> list[Sheet]:
                 for position, (saved, typed) in enumerate(zip(*pages, strict=True), 1):
                     if (size := size + len(saved) + 1) > _MAX_CELLS:
                         raise file.error(f"it is over the limit of {_MAX_CELLS:,} cells")
-                    cells = [
-                        UNCOMPUTED
-                        if (a.value, a.data_type, b.data_type) == (None, "n", "f")
-                        else _cell(a.value)
-                        for a, b in zip(saved, typed, strict=True)
-                    ]
+                    cells = [_cell(each.value) for each in saved]
+                    for n, (value, formula) in enumerate(zip(saved, typed, strict=True)):
+                        if (value.value, value.data_type, formula.data_type) == (None, "n", "f"):
+                            cells[n] = UNCOMPUTED
                     if (row := _row(position, cells)).cells:
                         sheet.rows.append(row)
             return sheets

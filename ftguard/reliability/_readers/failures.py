@@ -160,8 +160,6 @@ class _Layout:
 
     def _kind(self) -> str:
         column = self.column
-        if column.holds == "date":
-            return "dates"
         if self.role == "counts" and not re.match("fc|new", column.key):
             changes = steps(column.numbers)[1:]
             never_falls = len(changes) > 2 and min(changes) >= 0 and any(changes)
@@ -275,6 +273,10 @@ class _Layout:
             return lengths, "the intervals' lengths", [*accumulate(amounts(lengths))], lengths.unit
         if "dates" in found and not timed:
             self.calendar = Calendar(found["dates"], self.start, self.day_first)
+            titled = any(other.key in ("title", "summary", "subject") for other in self.others)
+            if titled and not (self.told or self.calendar.is_regular()):
+                advice = f"Give {_GIVE['dates']} if each row is one failure, or {_GIVE['counts']}"
+                raise self.column.error(f"may count an issue's repeats. {advice}")
             meaning = f"the intervals' {'starts' if self.calendar.marks_starts() else 'ends'}"
             return found["dates"], meaning, self.calendar.ends(), "days"
         for other in [timed] if timed else self.others:

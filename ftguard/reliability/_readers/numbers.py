@@ -33,12 +33,10 @@ def read_numbers(
         DataError: A value is no number, or the file is ambiguous.
     """
     table = read_table((path, sheet, encoding, decimal))
-    named, widths = (
-        [each for each in table.columns if each.name],
-        [len(r.cells) for r in table.rows],
-    )
+    widths = [len(row.cells) for row in table.rows]
     ragged = len(widths) < 2 or (table.sheet.separator == " " and min(widths) < max(widths))
     if column is not None or (1 < max(widths) == len(table.names) and not ragged):
+        named = [each for each in table.columns if each.name]
         numeric = [each for each in named if each.holds == "number"]
         if column is None and len(numeric) > 1:
             advice = f"{table.describe_columns()}. Choose one, as in {numeric[-1].choice}"
@@ -50,7 +48,8 @@ def read_numbers(
     found = [(word, row) for row in table.rows for cell in row.cells for word in _separate(cell)]
     if not found:
         raise table.error("there are no numbers")
-    table.announce(dict.fromkeys(table.columns, "numbers"))
+    table.reading.used["every cell"] = "a number"
+    table.reading.announce()
     return table.numbers([word for word, _ in found], [row for _, row in found])
 
 

@@ -7,14 +7,14 @@ import difflib
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ftguard._core.documents import load_toml
-from ftguard.reliability._errors import DataError
 from ftguard.reliability._processor import PRESETS, Coverage, Processor, with_room
 from ftguard.reliability._readers.file import FilePath, UserFile
 from ftguard.reliability._readers.reading import Reading
 
+_T = TypeVar("_T")
 FIELDS = tuple(field.name for field in dataclasses.fields(Processor))
 _REQUIRED = [f.name for f in dataclasses.fields(Processor) if f.default is dataclasses.MISSING]
 _CASES = tuple(field.name for field in dataclasses.fields(Coverage))
@@ -60,9 +60,9 @@ class _Document:
         found: dict[str, Any] = {}
         for name, value in content.items():
             if spelt(name) not in known:
-                raise self.error(unknown(name, known), name)
+                raise self.file.error(unknown(name, known), self.row(name))
             if spelt(name) in found:
-                raise self.error(f"{spelt(name)} is given twice", name)
+                raise self.file.error(f"{spelt(name)} is given twice", self.row(name))
             found[spelt(name)] = value
         return found
 
@@ -70,10 +70,12 @@ class _Document:
         lines = enumerate(self.text.split("\n"), 1)
         return next((n for n, line in lines if spelt(line.partition("=")[0]) == spelt(name)), None)
 
-    def error(self, message: str, name: str | None = None) -> DataError:
-        """An error at the line of `name`, or else of the first field that `message` names."""
-        names = [name] if name else re.findall(r"\w+", message)
-        return self.file.error(message, next(filter(None, map(self.row, names)), None))
+    def build(self, kind: type[_T], fields: dict[str, Any]) -> _T:
+        try:
+            return kind(**fields)
+        except (TypeError, ValueError) as error:  # which names the field to blame
+            rows = filter(None, map(self.row, re.findall(r"\w+", str(error))))
+            raise self.file.error(str(error), next(rows, None)) from None
 
 
 def read_processor(path: FilePath, *, encoding: str | None = None) -> Processor:
@@ -98,21 +100,16 @@ def read_processor(path: FilePath, *, encoding: str | None = None) -> Processor:
     reading = Reading(str(document.file), used=dict.fromkeys(fields, "the processor's fields"))
     fields.setdefault("name", Path(path).stem)
     if "base" in fields:
-        base = preset(str(name := fields.pop("base")))
-        if base is None:
-            raise document.error(f"base is one of {', '.join(PRESETS)}; got {name!r}", "base")
+        if not (base := preset(str(name := fields.pop("base")))):
+            cause = f"base is one of {', '.join(PRESETS)}; got {name!r}"
+            raise document.file.error(cause, document.row("base"))
         reading.used["base"] = f"the preset for the other fields, {base.name}"
         fields = dataclasses.asdict(base) | with_room(base, fields)
     if missing := [name for name in _REQUIRED if name not in fields]:
-        raise document.file.error(
-            f"these fields are missing: {', '.join(missing)}. Add them, or take them from a "
-            'preset with base = "intelsat-vi"'
-        )
+        advice = 'Add them, or take them from a preset with base = "intelsat-vi"'
+        raise document.file.error(f"these fields are missing: {', '.join(missing)}. {advice}")
     reading.announce()
-    try:
-        return Processor(**fields)
-    except (TypeError, ValueError) as error:
-        raise document.error(str(error)) from None
+    return document.build(Processor, fields)
 
 
 def read_coverage(path: FilePath, *, encoding: str | None = None) -> Coverage | None:
@@ -131,8 +128,4 @@ def read_coverage(path: FilePath, *, encoding: str | None = None) -> Coverage | 
     document = _Document(path, encoding)
     if "coverage" not in document.content:
         return None
-    cases = document.table(document.content["coverage"], _CASES)
-    try:
-        return Coverage(**cases)
-    except (TypeError, ValueError) as error:
-        raise document.error(str(error)) from None
+    return document.build(Coverage, document.table(document.content["coverage"], _CASES))

@@ -15,8 +15,9 @@ THINGS = "(failure|fault|bug|defect|error|crash|incident)"
 _NUMBER = "(number|num|nr|no|id|index)"
 _FOUND = "(found|detected|discovered|reported|opened|created|observed|logged|new)"
 _HOW_MANY = f"(the)?(number|num|no|n|count)?(of)?{_FOUND}?(software)?"
-_COUNTED = f"(e?s|counts?){_FOUND}?((in|per|during)(each|the|this)?(time|test)?(interval|period))?"
-_TIME = "(cpu|test|testing|execution|calendar|usage|operating)?(times?|hours)"
+_COUNTED = f"(e?s|counts?){_FOUND}?((in|per|during)(each|the|th..)?(time|test)?(interval|period)?)?"
+_SO_FAR = "(todate|sofar|cumulative)"
+_TIME = "((cpu|test|testing|execution|calendar|usage|operating)?times?)"
 _PERIOD = "(hour|day|week|month|year|interval|period)"
 # Of two columns with one role, that of the earlier pattern is read.
 _NAMES = (
@@ -27,7 +28,7 @@ _NAMES = (
     ("counts", "counts?"),
     ("counts", f"fault|{_HOW_MANY}({THINGS}|issue){_COUNTED}"),
     ("cumulative-counts", f"cfc|(cum(ulative)?|total){_HOW_MANY}({THINGS}{_COUNTED}|counts?)"),
-    ("cumulative-counts", f"cumulative|runningtotal|{THINGS}e?s(todate|sofar|cumulative)"),
+    ("cumulative-counts", f"cumulative|runningtotal|.*{THINGS}e?s{_FOUND}?{_SO_FAR}"),
     ("dates", "failedat|failuredate|dateoffailure"),
     ("dates", "(date)?(created|creation)(at|on|date|time)?|erstellt"),
     ("dates", "(date)?(opened|reported|submitted)(at|on|date)?|firstseen"),
@@ -35,7 +36,7 @@ _NAMES = (
     ("dates", "date|datetime|timestamp|datum"),
     (
         "clock",
-        f"t|tau|{_TIME}|end|intervalend|(.*second|m?sec|min|minute|hour|hr)s?",
+        f"t|tau|{_TIME}|end|intervalend|timeunit|(.*second|m?sec|min|minute|hour|hr)s?",
     ),
     ("clock", f"(time|test|testing|calendar|working)?(day|interval|period)s?{_NUMBER}?"),
     *(("clock", f"(test|calendar)?{u}s?{_NUMBER}?") for u in ("(week|wk)", "month", "(year|yr)")),
@@ -47,10 +48,9 @@ _NAMES = (
     ("removed", "removed|errorsremoved|corrected|fixed"),
     ("run_times", "runtimes?|(running|operating)(time)?|run"),
 )
-_FLAG_WORDS = {
-    **dict.fromkeys(("1", "true", "yes", "y", "x"), True),
-    **dict.fromkeys(("0", "false", "no", "n", ""), False),
-}
+_MEASURES = {"gaps", "times", "counts", "cumulative-counts"}
+_FLAG_WORDS = {"1": True, "true": True, "yes": True, "y": True, "x": True}
+_FLAG_WORDS |= {"0": False, "false": False, "no": False, "n": False, "": False}
 _NO_FAILURE = re.compile(r"(?i)(right.)?censored|suspen(ded|sion)|no failure|end of test(ing)?")
 
 
@@ -59,7 +59,15 @@ def role_of(name: Cell) -> tuple[str, int] | None:
     key = values.key(name)
     if re.search(r"(?i)[(\[].*\bcum", str(name)[:200]):  # as in "failures (cumulative)"
         key = f"cum{key}"
+    if values.unit_in(str(name)) and re.fullmatch("cum(ulative)?(cpu|test|execution)?", key):
+        key += "time"  # as in "cumulative hours"
     return next(((r, n) for n, (r, names) in enumerate(_NAMES) if re.fullmatch(names, key)), None)
+
+
+def holds_dates(column: Column) -> bool:
+    """Dates as such, or as the numbers that spreadsheets keep, under a fitting name."""
+    named = re.search("date|stamp|^created|(end|start|commenc|beginn)ing|^asof", column.key)
+    return column.holds == "date" or bool(named and (values.number(column.cells[0]) or 0) > 20_000)
 
 
 def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
@@ -67,7 +75,7 @@ def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
     for column in table.columns:
         role, rank = role_of(column.name) or ("", len(_NAMES))
         sample = [str(cell) for cell in column.cells[:50]]
-        if column.holds == "date":
+        if holds_dates(column):
             rank = rank if role == "dates" else len(_NAMES) - bool(re.search("end|^to", column.key))
             role = "dates"
         elif role == "counts" and column.holds == "text" and column.key != "fc":
@@ -77,6 +85,8 @@ def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
             role = "counts" if max(column.numbers) < 20_000 else role  # a weekly report's "found"
         elif role == "number" and column.key == "failure" and {*sample} == {"0", "1"}:
             role = "indicator"
+        elif not role and len(sample) > 3 and _last_alone_differs(column.cells):
+            role = "doubtful"
         if role and column.holds != "nothing":
             ranked.setdefault(role, []).append((-1 if column is chosen else rank, column))
     roles = {}
@@ -84,9 +94,7 @@ def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
         least = min(rank for rank, _ in found)
         best, *rivals = (column for rank, column in found if rank == least)
         rivals = [rival for rival in rivals if rival.cells != best.cells]
-        matters = role in ("gaps", "times", "counts", "cumulative-counts") or (
-            role == "dates" and not ranked.keys() & {"gaps", "times", "counts", "cumulative-counts"}
-        )
+        matters = role in _MEASURES or (role == "dates" and not ranked.keys() & _MEASURES)
         if rivals and matters and chosen is None:
             raise table.error(
                 f"{best} and {rivals[0]} have the same name or meaning, and different values. "
@@ -94,15 +102,19 @@ def find_roles(table: Table, chosen: Column | None) -> dict[str, Column]:
             )
         roles[role] = best
     for role in ("counts", "cumulative-counts") if roles.keys() & {"gaps", "times"} else ():
-        column = roles.get(role) or table.columns[0]
-        if role in roles and (numbers_rows(column) or {*map(str, column.cells)} == {"1"}):
+        if (each := roles.get(role)) and (numbers_rows(each) or {*map(str, each.cells)} == {"1"}):
             del roles[role]  # each row is one failure
     return roles
 
 
+def _last_alone_differs(cells: list[Cell]) -> bool:
+    flags = [_FLAG_WORDS.get(str(cell).casefold()) for cell in cells]
+    return set(flags) == {True, False} and flags.count(flags[-1]) == 1
+
+
 def failure_flags(table: Table, roles: dict[str, Column]) -> tuple[Column, list[bool]] | None:
     """The column that tells failures from rows where observation only stopped, if there is one."""
-    for role in ("censored", "indicator", "status"):
+    for role in ("censored", "indicator", "status", "doubtful")[: 2 if "dates" in roles else 4]:
         if not (column := roles.get(role)):
             continue
         marks = [re.sub(r"\.0+$", "", str(cell).casefold()) for cell in column.cells]
@@ -116,10 +128,11 @@ def failure_flags(table: Table, roles: dict[str, Column]) -> tuple[Column, list[
         column.refuse(lambda flag: flag is None, flags, "must be 0 or 1")
         failed = [bool(flag) != (role == "censored") for flag in flags]
         # Some fields mark the failures with 1 in a column called "censor".
-        if role != "indicator" and not all(failed[:-1]) and column.key != "censored":
+        plain = role == "indicator" or column.key.endswith("censored")
+        if not plain and (role == "doubtful" or not all(failed[:-1])):
             raise column.error(
                 "may mark rows that are no failures. If so, name it censored (1 for no failure) "
-                "or indicator (1 for a failure); if not, give it another name"
+                "or indicator (1 for a failure); if not, delete it"
             )
         return column, failed
     for column in table.columns if "dates" not in roles else ():

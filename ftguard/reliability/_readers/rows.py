@@ -16,9 +16,10 @@ Test = Callable[[Cell], object]
 _UNIT_WORDS = {*values.UNITS, "unit", "units", "count", "number", "date", "text", "cpu"}
 _SUMMARY = re.compile(
     r"(?i)\W*(\w+ )?((sub-?)?tota(ls?|le|al)|sum|summe|somme|suma|gesamt\w*|overall|\u5408\u8a08"
-    r"|(?P<mean>average|avg|mean)|median|std|stdev|(?P<weak>all|min|max|minimum|maximum))"
+    r"|(?P<mean>average|avg|mean)|median|std|stdev|(?P<weak>all|min|max|minimum|maximum|best|worst))\b"
     r"( (of|all|time|count|found|(fail|fault|bug|defect|error|issue|test|week|sprint)\w*))*\W*"
 )
+_MOST_SUMMARIES = 200
 _FOOTNOTE = re.compile(r"(?i)(generated|exported|printed) |(source|notes?):|\*|\(\d+ rows?\)|end$")
 
 
@@ -81,7 +82,7 @@ def _is_units(cells: list[Cell]) -> bool:
 def asides(rows: list[Row], header: Row | None, separator: str) -> Iterator[tuple[Row, str]]:
     """Comments, footnotes and repeated headers."""
     unmarked = [row for row in rows[:50] if not row.text.startswith("#")]
-    labelled = 2 * sum(values.is_value(row.cells[0]) for row in unmarked) < len(unmarked)
+    labelled = 2 * sum(values.is_value(row.cells[0]) for row in unmarked) < max(1, len(unmarked))
     for row in rows:
         if header and row.cells == header.cells:
             yield row, "the header again"
@@ -97,31 +98,32 @@ def asides(rows: list[Row], header: Row | None, separator: str) -> Iterator[tupl
 
 def summaries(rows: list[Row], file: UserFile) -> list[Row]:
     """Totals and averages, known by their labels or by adding up. Doubtful ones are refused."""
-    columns = range(max((len(row.cells) for row in rows), default=0))
+    columns = range(max(len(row.cells) for row in rows) if len(rows) > 1 else 0)
     labels = [n for n in columns if any(form(row.at(n)) != "<number>" for row in rows)]
-    if not labels or len(rows) < 2:
+    if not labels:
         return []
     column = max(labels, key=lambda n: _series([row.at(n) for row in rows[:50]])[1])
-    usual, _ = _series(cells := [row.at(column) for row in rows])
-    odd = [at for at, cell in enumerate(cells) if not usual or form(cell) != usual]
-    named = {at: label for at in odd if (label := _summary_label(rows[at], column))}
-    suspects = odd if usual else sorted({0, *named, len(rows) - 1})
+    usual, _ = _series([row.at(column) for row in rows[:1000]])
+    odd = [at for at, row in enumerate(rows) if not usual or form(row.at(column)) != usual]
+    named = {at: label for at in odd if (label := _summary_label(rows[at], column, bool(usual)))}
+    if len(named) > _MOST_SUMMARIES:
+        raise file.error(f"over {_MOST_SUMMARIES} rows look like totals. Delete them")
+    suspects = odd if usual and len(odd) < _MOST_SUMMARIES else sorted({0, *named, len(rows) - 1})
     marks, found, unnamed = {-1, *(odd if usual else named), len(rows)}, list[int](), []
-    data = [row for at, row in enumerate(rows) if at not in marks]
-    for at in suspects if len(suspects) < 200 else named:
+    for at in (at for at in suspects if at in marks or not usual):
         above = rows[max(mark for mark in marks if mark < at) + 1 : at]
         below = rows[at + 1 : min(mark for mark in marks if mark > at)]
-        others = [row for row in data if row is not rows[at]]
+        others = [row for n, row in enumerate(rows) if n != at and n not in marks]
         label, edge = named.get(at), at in (0, len(rows) - 1)
         parts = [p for p in (above, below, rows[:at], others) if len(p) > 2 or (label and edge)]
-        adds_up = any(_sums(rows[at], p, column, bool(label and label["mean"])) for p in parts)
+        adds_up = (_sums(rows[at], part, column, bool(label and label["mean"])) for part in parts)
         unlike = others and _places(rows[at]) not in map(_places, others[:50])
-        if label and (usual or adds_up or unlike or at - 1 in found):
+        if label and (usual or unlike or at - 1 in found or any(adds_up)):
             found.append(at)
-        elif adds_up or (label and edge and not label["weak"]):
+        elif any(adds_up) or (label and edge and not label["weak"]):
             unnamed.append(at)
     if unnamed and not (usual and (len(unnamed) > 1 or unnamed == [len(rows) - 1])):
-        cause = f"{shown(cells[unnamed[0]])} may label an interval, a test or a summary"
+        cause = f"{shown(rows[unnamed[0]].at(column))} may label an interval, a test or a summary"
         advice = "Delete a summary; label other rows alike, as in run 1, run 2"
         raise file.error(f"{cause}. {advice}", rows[unnamed[0]].number)
     return [rows[at] for at in sorted(found + unnamed)]
@@ -134,9 +136,10 @@ def _series(cells: list[Cell]) -> tuple[str, int]:
     return (usual, times) if usual and serial and times > max(1, len(cells) / 2) else ("", 0)
 
 
-def _summary_label(row: Row, column: int) -> re.Match[str] | None:
+def _summary_label(row: Row, column: int, in_series: bool) -> re.Match[str] | None:
+    """In a series, "Total to date" is a summary. Elsewhere it may be a title, like any other."""
     label = next((c for c in (row.at(column), *row.cells) if c and not values.is_value(c)), "")
-    found = _SUMMARY.fullmatch(str(label)[:80])
+    found = (_SUMMARY.match if in_series else _SUMMARY.fullmatch)(str(label)[:80])
     return found if found and "<date>" not in map(form, row.cells) else None
 
 

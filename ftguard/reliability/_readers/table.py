@@ -19,7 +19,9 @@ from ftguard.reliability._readers.rows import Test, asides, find_header, summari
 from ftguard.reliability._readers.values import Cell, Number, number, shown
 
 FileOptions = tuple[FilePath, str | int | None, str | None, str | None]
-_PERIODS = re.compile("(sprint|iteration|cycle|quarter|round|day|week|month|year)s?(number|no)?")
+_PERIODS = re.compile(
+    "(sprint|iteration|cycle|quarter|round|day|week|month|year|<period>)s?(number|no)?"
+)
 _T = TypeVar("_T")
 _MARKS = f"{option('decimal', '.')} or {option('decimal', ',')}"
 

@@ -11,7 +11,7 @@ from itertools import accumulate, compress, pairwise
 from ftguard.reliability._errors import option
 from ftguard.reliability._failures import FailureCounts, FailureTimes
 from ftguard.reliability._readers import values
-from ftguard.reliability._readers.roles import rising, role_of
+from ftguard.reliability._readers.roles import holds_dates, rising
 from ftguard.reliability._readers.table import Column
 
 Moment = float | str | date
@@ -22,8 +22,7 @@ _YEARS = range(1940, 2150)
 def newest_first(column: Column, day_first: bool | None) -> bool | None:
     """Whether the column runs backwards in time. None if it tells no time."""
     if column.holds == "number":
-        is_date = (role_of(column.name) or "-")[0] == "dates" and min(column.numbers) > 20_000
-        return column.numbers[0] > column.numbers[-1] if is_date else None
+        return _falls(column.numbers) if holds_dates(column) else None
     verdicts = []
     for order in (True, False) if day_first is None else (day_first,):
         for year in ("", " 2000"):  # "5 Jan" has none

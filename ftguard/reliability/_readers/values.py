@@ -28,6 +28,7 @@ ABOUT_A_NUMBER = re.compile(r"(?i)(approx\.?|about|around|circa|ca\.?|[~<>=])? ?
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:n]: month for month, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
 _DATE = re.compile(
+    r"(?:\d.{4,18} (?:-|\u2013|to) |week [a-z]+ |w/[ce] )?"
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?"
     r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?(?P<c>\d{1,4})"

@@ -50,13 +50,12 @@ def _version_columns(table: Table, chosen: Collection[str] | None, fits: Test) -
 
     def is_version(column: Column) -> bool:
         filled = [cell for cell in column.cells if cell != ""]
-        name = "".join(values.words(column.name))
-        if name in _OTHER_LAYOUTS and len(set(column.cells)) > 1:
+        if (layout := _OTHER_LAYOUTS.get(column.name.casefold())) and len(set(column.cells)) > 1:
             advice = f"Give each test a row and each version a column; if they have, {_CHOOSE}"
-            raise table.error(f"{column} {_OTHER_LAYOUTS[name]}. {advice}")
-        if _TESTS.fullmatch(name) or _BESIDE_VERSIONS.fullmatch(column.key):
+            raise table.error(f"{column} {layout}. {advice}")
+        if _TESTS.fullmatch("".join(values.words(column.name))):
             return False
-        if table.header and column.name in ("", "#"):
+        if _BESIDE_VERSIONS.fullmatch(column.key) or (table.header and column.name in ("", "#")):
             return False
         if len(filled) > 3 and numbers_rows(column) and str(filled[0]) in ("0", "1"):
             return False
