@@ -20,27 +20,27 @@ from ftguard._core.guard import guards_of
 from ftguard.cli._outputs import check_writable
 from ftguard.cli._targets import load_object, load_target
 from ftguard.faults._campaign.api import campaign
-from ftguard.faults._campaign.model import KINDS
+from ftguard.faults._campaign.files import replace_file
+from ftguard.faults._campaign.model import KINDS, LEVELS, percent
 from ftguard.faults._campaign.profile import ELSEWHERE
 from ftguard.faults._campaign.report import Report
-from ftguard.faults._campaign.storage import replace_file
 from ftguard.reliability._processor import PRESETS, Processor
 from ftguard.reliability._readers.processor import preset, read_processor
 from ftguard.reports._campaign import print_campaigns
 from ftguard.reports._campaign_html import campaign_html
 from ftguard.reports._campaign_json import campaign_document
-from ftguard.reports._campaign_tables import Findings, percent
+from ftguard.reports._campaign_tables import Findings
 from ftguard.reports._figures import print_line
 from ftguard.reports._terminal import progress_bar
 
 _PASSED_ON = (
     *("trials", "seed", "scope", "kinds", "bits", "burst", "word_size", "exhaustive"),
-    *("precision", "max_lines", "timeout", "memory", "workers"),
+    *("precision", "max_lines", "timeout", "memory", "workers", "level"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Trials really run the function's side effects, with corrupted values."
+    parser.epilog = "Line-level trials really run the call's side effects, with corrupted values."
     # Before Python 3.14, argparse takes -1e-3 for an option.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
@@ -57,6 +57,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--processor", metavar="NAME", help=f"{', '.join(PRESETS)}, or a TOML file")
 
     add = parser.add_argument_group("upsets").add_argument
+    add(
+        "--level",
+        choices=LEVELS,
+        help="line (the default) shows what to protect; machine flips real bits to measure a gain",
+    )
     add("--trials", type=int, metavar="N", help="default 10000")
     add("--seed", type=int, metavar="N", help="default 0")
     add("--scope", choices=("all", "user"), help="are the guards hit too? default all")
@@ -229,8 +234,9 @@ def _misses(findings: Findings, arguments: argparse.Namespace) -> list[str]:
     misses = []
     share, gain = findings.reports[-1].share("silent"), findings.gains[-1]
     if arguments.max_silent is not None and share > arguments.max_silent:
+        counted = "upsets" if findings.level == "machine" else "trials"
         allowed = percent(arguments.max_silent)
-        misses.append(f"{percent(share)} of the trials ended silently wrong; {allowed} may")
+        misses.append(f"{percent(share)} of the {counted} ended silently wrong; {allowed} may")
     if gain is not None and gain.gain < (arguments.min_gain or 0):
         advice = "; more trials would raise that bound" if gain.lower_bound and gain.gain else ""
         misses.append(f"the gain is {gain}, and {arguments.min_gain:g} is wanted{advice}")

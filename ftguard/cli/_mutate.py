@@ -11,7 +11,7 @@ from typing import Any
 from ftguard._core.guard import guards_of
 from ftguard.cli._outputs import check_writable
 from ftguard.cli._targets import load_object, load_target
-from ftguard.faults._campaign.storage import replace_file
+from ftguard.faults._campaign.files import replace_file
 from ftguard.faults._mutation import storage
 from ftguard.faults._mutation.api import Mutants, mutants
 from ftguard.faults._mutation.export import check_replaceable

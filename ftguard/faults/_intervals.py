@@ -46,6 +46,17 @@ def weighted_sum(terms: Iterable[tuple[float, Measured]]) -> Measured:
     return Measured(total, max(total - below, 0.0), total + above)
 
 
+def widened(estimate: Measured, *, times: Measured, over: Measured) -> Measured:
+    """An estimate that has the factor times / over in it, with their doubt added to its own."""
+    value, low, high = estimate
+    down = math.hypot(1 - times.low / times.value, 1 - over.value / over.high)
+    up = math.hypot(times.high / times.value - 1, over.value / over.low - 1)
+    if not value:
+        return Measured(0, 0, high * (1 + up))
+    below = math.hypot(value - low, value * down)
+    return Measured(value, max(value - below, 0), value + math.hypot(high - value, value * up))
+
+
 def ratio_interval(top: Measured, bottom: Measured) -> tuple[float, float]:
     """Limits for the ratio of two independent estimates, of which either may be zero."""
     inverse = _least_ratio(bottom, top)

@@ -22,6 +22,17 @@ class ScratchStores:
         self._root.cleanup()
 
 
+def scratch_root() -> str:
+    """In such a worker, the folder that is removed after it."""
+    return os.environ[_ROOT]
+
+
+def keep_stores_in(root: str) -> None:
+    """In a fork of such a worker, which may write only there."""
+    global _folder
+    os.environ[_ROOT], _folder = root, None
+
+
 def renew_store() -> None:
     """In such a worker, give the next run an empty default store."""
     global _folder

@@ -4,9 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ftguard.faults._campaign.comparison import check_comparable, figure, per_run
+from ftguard.faults._campaign.comparison import (
+    LINE_MODEL,
+    check_comparable,
+    figure,
+    per_run,
+    slowdown,
+)
 from ftguard.faults._campaign.model import FAILURES, KINDS
-from ftguard.faults._campaign.report import Outcomes, Report
+from ftguard.faults._campaign.record import Outcomes
+from ftguard.faults._campaign.report import Report
 from ftguard.reliability._checks import open_probability, reciprocal
 from ftguard.reliability._processor import (
     MISSION_DAYS,
@@ -19,7 +26,11 @@ from ftguard.reliability._processor import (
 
 @dataclass(frozen=True)
 class MeasuredCatastrophe(Catastrophe):
-    """Adds the confidence interval of `mttc_days`."""
+    """A catastrophe whose chance a campaign measured.
+
+    Attributes:
+        interval: The confidence interval of `mttc_days`.
+    """
 
     interval: tuple[float, float]
 
@@ -32,8 +43,14 @@ class MeasuredCatastrophe(Catastrophe):
 class Estimate:
     """The mean times to any upset that is not recovered from, and to a silent wrong result.
 
-    `floor` is the part of both probabilities that no software can cover, and `duty` is the share
-    of each loop that the program needs.
+    Attributes:
+        processor: The processor that was modelled.
+        unrecovered: For upsets that end detected, crashed, hung or silently wrong.
+        silent: For silent wrong results alone.
+        floor: The part of both probabilities that no software can cover.
+        duty: The share of each loop that the program needs, by its measured time.
+        notes: What you should know before you trust the times.
+        level: The campaign's level. At "line", the times are only figures of the line model.
     """
 
     processor: Processor
@@ -42,6 +59,7 @@ class Estimate:
     floor: float
     duty: float
     notes: tuple[str, ...]
+    level: str = "line"
 
     @property
     def mttc_days(self) -> float:
@@ -74,12 +92,20 @@ class Estimate:
                 f"The chance of {MISSION_DAYS} days with no unrecovered upset is "
                 f"{self.reliability(MISSION_DAYS):.4g} ({low:.4g} to {high:.4g}).",
                 *self.notes,
-                CAVEAT,
+                CAVEATS[self.level],
             ]
         )
 
 
-CAVEAT = "This is a model on the level of Python statements and values, not a test of hardware."
+CAVEATS = {
+    "line": LINE_MODEL,
+    "machine": "The times come from real bit flips on this computer, put into a model of that "
+    "processor. They are not a test of its hardware.",
+}
+_NO_TIME = (
+    "A report saved by ftguard 0.1.0 has no measured time, so the duty counts executed lines, and "
+    "may be far too low. Run the campaign again."
+)
 
 
 def estimate(
@@ -89,14 +115,30 @@ def estimate(
     *,
     confidence: float = 0.95,
 ) -> Estimate:
-    """Let the bare program, `baseline`, stand for the processor's whole workload, and put the
-    program of `report` in its place. Without a baseline, the report is its own."""
+    """Turn a campaign into mean times to failure on a modelled processor.
+
+    The bare program stands for the processor's whole workload, and the program of `report` is put
+    in its place.
+
+    Args:
+        report: The campaign on the program, best at the machine level.
+        processor: A preset such as `INTELSAT_VI`, or your own.
+        baseline: The campaign on the bare program. Without one, the report is its own.
+        confidence: Of the intervals.
+
+    Returns:
+        The mean times to an unrecovered upset and to a silent wrong result, and the duty.
+
+    Raises:
+        TypeError: An argument is not a report, or not a processor.
+        ValueError: The two campaigns differ in their level or their upsets.
+    """
     bare = report if baseline is None else baseline
     check_comparable(bare, report)
     p = checked_processor(processor)
     confidence = open_probability("confidence", confidence)
     settings, busy = report.settings, 1 - p.wait_share
-    duty = busy * report.lines / bare.lines
+    duty = busy * slowdown(report, bare)
     floor = (p.critical_flip_flops + duty * p.critical_register_bits) / p.total_bits
     multiple = settings.bits > 1 or settings.burst > 1
     upsets_per_day = (p.mbu_rate if multiple else p.seu_rate) * p.total_bits
@@ -110,11 +152,14 @@ def estimate(
     notes = []
     if duty > 1:
         notes.append(f"The loop no longer fits: the program needs {duty:.0%} of its period.")
+    if report is not bare and None in (report.seconds, bare.seconds):
+        notes.append(_NO_TIME)
     if missing := [kind for kind in KINDS if kind not in settings.kinds]:
         notes.append(f"No {' or '.join(missing)} upsets were tried, so the times are too long.")
     if settings.scope == "user" and baseline not in (None, report):
         notes.append('With scope="user", upsets in the guards themselves are left out.')
-    return Estimate(p, catastrophe(FAILURES), catastrophe("silent"), floor, duty, tuple(notes))
+    unrecovered, silent = catastrophe(FAILURES), catastrophe("silent")
+    return Estimate(p, unrecovered, silent, floor, duty, tuple(notes), report.level)
 
 
 def shares_of(processor: Processor) -> dict[str, float]:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
-from ftguard.faults._campaign.model import OUTCOMES
-from ftguard.faults._campaign.report import Report, Source
+from ftguard.faults._campaign.model import OUTCOMES, percent
+from ftguard.faults._campaign.record import Source
+from ftguard.faults._campaign.report import Report
+from ftguard.faults._intervals import clopper_pearson
 from ftguard.reliability._processor import Processor
-from ftguard.reports._campaign_tables import Findings, Table, percent, weak_variables
+from ftguard.reports._campaign_tables import Findings, Table, weak_variables
 from ftguard.reports._html import Html, escape, page, table, tag
 
 _MOST_VARIABLES = 12
@@ -21,6 +23,7 @@ _MEANINGS = {
     "hang": "it did not finish",
     "silent": "wrong, and nothing was raised",
 }
+_AIMED = " Trials are aimed where they tell most, so compare programs by the table below."
 _STYLE = """
 .bars { display: grid; grid-template-columns: auto 1fr auto auto; gap: .25rem .7rem;
   align-items: center; font-variant-numeric: tabular-nums; }
@@ -41,7 +44,19 @@ _STYLE = """
 
 
 def campaign_html(*reports: Report, processor: Processor | None = None) -> str:
-    """The reports as one self-contained page. The first is the bare program's."""
+    """Campaigns as one web page, with no script and nothing to fetch.
+
+    Args:
+        *reports: The bare program's report first; any others are set against it.
+        processor: Adds the mean times on this processor, whose shares then weigh the gain.
+
+    Returns:
+        The text of the page. It holds your source text and some of your values.
+
+    Raises:
+        TypeError: No report is given.
+        ValueError: The campaigns differ in their level or their upsets.
+    """
     findings = Findings(reports, processor)
     named = list(zip(findings.names, reports, strict=True))
 
@@ -50,13 +65,14 @@ def campaign_html(*reports: Report, processor: Processor | None = None) -> str:
         remarked = tag("p", remark, class_="faint")
         return escape(tag("h2", title), remarked, tag("div", *columns, class_="columns"))
 
+    by_machine = findings.level == "machine"
     title = f"Upset campaign: {reports[-1].name}"
     body = escape(
         tag("h1", title),
         tag("p", _conditions(reports[-1]), class_="faint"),
         side_by_side(
             "Outcomes",
-            "Shares of the trials; whiskers are exact 95% intervals.",
+            "Shares of the trials; whiskers are exact 95% intervals." + _AIMED * by_machine,
             map(_bars, reports),
         ),
         _section(findings.benefit()),
@@ -64,25 +80,37 @@ def campaign_html(*reports: Report, processor: Processor | None = None) -> str:
         *(tag("p", note, class_="faint") for note in findings.notes()),
         side_by_side(
             "What to protect",
-            "The redder, the more often an upset in that variable, or while that line ran, ended "
+            "The redder, the more often an upset there, or while that line ran, ended "
             "silently wrong. Figures are silent results over upsets.",
             (escape(_variables(report), _sources(report)) for _, report in named),
         ),
         _section(findings.recovery()),
         _section(findings.kinds()),
+        _section(findings.strata()),
         _section(findings.labels()),
-        side_by_side("The worst trials", "Replay any by its number.", map(_stories, reports)),
+        side_by_side(
+            "The worst trials",
+            "" if by_machine else "Replay any by its number.",
+            map(_stories, reports),
+        ),
     )
     return page(title, body, _STYLE)
 
 
 def _conditions(report: Report) -> str:
     settings = report.settings
+    if report.level == "machine":
+        return (
+            f"Machine level, seed {settings.seed}. Each trial flips real bits at a random moment "
+            f"of the call ({', '.join(settings.kinds)}). A flip changes {settings.bits} of a "
+            f"word's {settings.word_size} bits."
+        )
     drawn = "Every single upset" if settings.exhaustive else f"Seed {settings.seed}"
     upsets = "one upset" if settings.burst == 1 else f"a burst of {settings.burst} upsets"
     reach = "the guards too" if settings.scope == "all" else "the user's code only"
     return (
-        f"{drawn}. Each trial has {upsets} ({', '.join(settings.kinds)}), which can hit {reach}. "
+        f"Line level. {drawn}. Each trial has {upsets} ({', '.join(settings.kinds)}), "
+        f"which can hit {reach}. "
         f"A flip changes {settings.bits} of a word's {settings.word_size} bits."
     )
 
@@ -97,6 +125,9 @@ def _bars(report: Report) -> Html:
     cells = []
     for outcome in OUTCOMES:
         share, (low, high) = report.share(outcome), report.interval(outcome)
+        if report.level == "machine":  # the shares of all upsets are too small to draw
+            share = report.counts[outcome] / (report.trials or 1)
+            low, high = clopper_pearson(report.counts[outcome], report.trials)
         track = tag(
             "div",
             tag("div", class_=f"bar {outcome}", style=f"width:{share:.3%}"),
@@ -116,8 +147,9 @@ def _variables(report: Report) -> Html:
         for function, name, counts in weak_variables(report)[:_MOST_VARIABLES]
     ]
     if not rows:
-        return tag("p", "No upset in a variable ended silently wrong.")
-    return table(["variable", "function", "silent"], rows, left=2)
+        return tag("p", "No upset in its data ended silently wrong.")
+    header = ["what was hit", "running"] if report.level == "machine" else ["variable", "function"]
+    return table([*header, "silent"], rows, left=2)
 
 
 def _sources(report: Report) -> Html:

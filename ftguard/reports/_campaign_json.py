@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ftguard.faults._campaign.comparison import Comparison
+from ftguard.faults._campaign.comparison import LINE_MODEL, Comparison
 from ftguard.faults._campaign.model import OUTCOMES
 from ftguard.reliability._estimate import Estimate, MeasuredCatastrophe
 from ftguard.reports._campaign_tables import Findings
@@ -29,6 +29,9 @@ def _comparison(comparison: Comparison) -> dict[str, Any]:
         "interval": list(map(_finite, comparison.interval)),
         "lower_bound": comparison.lower_bound,
         "slowdown": comparison.slowdown,
+        "level": comparison.level,
+        "note": LINE_MODEL if comparison.level == "line" else None,
+        "by_kind": {kind: _comparison(each) for kind, each in comparison.by_kind.items()},
     }
 
 
@@ -39,6 +42,7 @@ def _estimate(estimate: Estimate) -> dict[str, Any]:
         "silent": _catastrophe(estimate.silent),
         "floor": estimate.floor,
         "duty": estimate.duty,
+        "level": estimate.level,
         "notes": estimate.notes,
     }
 

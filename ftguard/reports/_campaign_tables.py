@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ftguard.faults._campaign.comparison import Comparison, check_comparable, compare
-from ftguard.faults._campaign.model import OUTCOMES
+from ftguard.faults._campaign.comparison import (
+    Comparison,
+    check_comparable,
+    compare,
+    figure,
+    gain_text,
+)
+from ftguard.faults._campaign.model import OUTCOMES, duration, percent
 from ftguard.faults._campaign.report import Report
-from ftguard.reliability._estimate import CAVEAT, Estimate, estimate, shares_of
+from ftguard.faults._campaign.strata import KIND_OF
+from ftguard.reliability._estimate import CAVEATS, Estimate, estimate, shares_of
 from ftguard.reliability._processor import Processor, checked_processor
 
 
@@ -33,7 +41,9 @@ class Findings:
         self.reports = reports
         self.processor = processor
         self.names = _distinct([report.name for report in reports])
+        self.level = bare.level
         shares = None if processor is None else shares_of(checked_processor(processor))
+        self._shares = shares
         self.gains: list[Comparison | None] = [None]
         self.gains += [compare(bare, report, shares=shares) for report in reports[1:]]
         self.estimates: list[Estimate] = []
@@ -48,16 +58,31 @@ class Findings:
         return Table("Outcomes", ["program", "trials", *OUTCOMES], rows)
 
     def benefit(self) -> Table:
-        header = ["program", "lines", "silent share of trials"]
+        if self.level == "machine":
+            return self._benefit_by_machine()
+        header = ["program", "lines", "time", "silent share of trials"]
         rows = [
-            [name, f"{report.lines:,}", share_with_interval(report, "silent")]
+            [name, f"{report.lines:,}", _time(report), share_with_interval(report, "silent")]
             for name, report in zip(self.names, self.reports, strict=True)
         ]
         if len(rows) > 1:
-            header.append("gain per run")
+            header.append("gain per run in the line model")
             for row, gain in zip(rows, self.gains, strict=True):
-                row.append("1" if gain is None else str(gain))
+                row.append("1" if gain is None else gain_text(gain))
         return Table("Silent wrong results, with 95% intervals", header, rows)
+
+    def _benefit_by_machine(self) -> Table:
+        header = ["program", "time", "silent share of upsets"]
+        rows = [
+            [name, _time(report), share_with_interval(report, "silent")]
+            for name, report in zip(self.names, self.reports, strict=True)
+        ]
+        if len(rows) > 1:
+            header += ["gain per run", "crashes per run"]
+            for row, report, gain in zip(rows, self.reports, self.gains, strict=True):
+                row.append("1" if gain is None else gain_text(gain))
+                row.append("1" if gain is None else crashes(self.reports[0], report, self._shares))
+        return Table("Silent wrong results under real bit flips, with 95% intervals", header, rows)
 
     def on_processor(self) -> Table | None:
         if self.processor is None:
@@ -67,19 +92,39 @@ class Findings:
             [name, f"{each.duty:.0%}", str(each.unrecovered), str(each.silent)]
             for name, each in zip(self.names, self.estimates, strict=True)
         ]
-        return Table(f"Mean days on {self.processor.name}", header, rows)
+        model = ", in the line model" * (self.level == "line")
+        return Table(f"Mean days on {self.processor.name}{model}", header, rows)
 
     def kinds(self) -> Table:
-        header = ["program", "upset", "exposure", "trials", "silent share of trials"]
+        of = "upsets" if self.level == "machine" else "trials"
+        header = ["program", "upset", "exposure", "trials", f"silent share of {of}"]
+        has_gains = self.level == "machine" and len(self.reports) > 1
+        rows = []
+        for name, report, gain in zip(self.names, self.reports, self.gains, strict=True):
+            for kind, counts in report.by_kind.items():
+                share = share_with_interval(report, "silent", kind) if counts else "-"
+                row = [name, kind, _exposure(report, kind), f"{counts.total():,}", share]
+                if has_gains:
+                    found = gain and gain.by_kind.get(kind)
+                    row.append(gain_text(found) if found else "1" if gain is None else "-")
+                rows.append(row)
+        return Table("Each kind of upset", header + ["gain"] * has_gains, rows, left=2)
+
+    def strata(self) -> Table | None:
+        header = ["program", "stratum", "size", "flips a trial", "trials", "silent", "crash"]
         rows = [
             [
-                *(name, kind, f"{report.exposure[kind]:,}", f"{counts.total():,}"),
-                share_with_interval(report, "silent", kind) if counts else "-",
+                *(name, stratum, _size(each.size) if KIND_OF[stratum] == "memory" else "-"),
+                f"{each.flips:,}",
+                *(
+                    f"{n:,}"
+                    for n in (each.counts.total(), each.counts["silent"], each.counts["crash"])
+                ),
             ]
             for name, report in zip(self.names, self.reports, strict=True)
-            for kind, counts in report.by_kind.items()
+            for stratum, each in report._strata.items()
         ]
-        return Table("Each kind of upset", header, rows, left=2)
+        return Table("Where the trials were aimed", header, rows, left=2) if rows else None
 
     def recovery(self) -> Table | None:
         ends = ("recovered", "detected", "crash", "hang", "silent")
@@ -108,7 +153,8 @@ class Findings:
             for note in source.notes  # type: ignore[attr-defined]
         ]
         notes += self.mismatches()
-        return [*notes, CAVEAT] if self.estimates else notes
+        has_figures = self.estimates or (self.level == "line" and len(self.reports) > 1)
+        return [*notes, CAVEATS[self.level]] if has_figures else notes
 
     def mismatches(self) -> list[str]:
         """A gain means little if the bare program was given other work, or gets it wrong."""
@@ -119,6 +165,38 @@ class Findings:
             for name, report in zip(self.names, self.reports, strict=True)
             if _roughly(report.answer) != _roughly(bare.answer)
         ]
+
+
+def crashes(bare: Report, report: Report, shares: Mapping[str, float] | None = None) -> str:
+    """Crashes and hangs per run, as a multiple of the bare program's."""
+    fewer = compare(bare, report, outcome=("crash", "hang"), shares=shares)
+    if fewer.lower_bound:
+        return f"at most {figure(1 / fewer.gain)}" if fewer.gain else "none seen"
+    if not fewer.gain:
+        return "the bare one had none"
+    low, high = fewer.interval
+    return (
+        f"{figure(1 / fewer.gain)} ({figure(1 / high)} to {figure(1 / low if low else math.inf)})"
+    )
+
+
+def _time(report: Report) -> str:
+    return "not measured" if report.seconds is None else duration(report.seconds)
+
+
+def _exposure(report: Report, kind: str) -> str:
+    exposure = report.exposure[kind]
+    if report.level == "line":
+        return f"{exposure:,}"
+    if kind == "memory" and report.seconds:
+        return f"{_size(exposure / report.seconds)} x {duration(report.seconds)}"
+    return duration(exposure)
+
+
+def _size(size: float) -> str:
+    if size < 999.5:
+        return f"{size:.0f} B"
+    return f"{size / 1e3:.3g} kB" if size < 999_500 else f"{figure(size / 1e6)} MB"
 
 
 def _roughly(answer: str) -> list[str]:
@@ -138,10 +216,6 @@ def share_with_interval(report: Report, outcome: str, kind: str | None = None) -
     low, high = report.interval(outcome, kind)
     limits = "" if low == high else f" ({percent(low)} to {percent(high)})"
     return percent(report.share(outcome, kind)) + limits
-
-
-def percent(share: float) -> str:
-    return f"{share:.1%}" if share >= 0.01 else f"{100 * share:.2g}%"
 
 
 def _distinct(names: list[str]) -> list[str]:

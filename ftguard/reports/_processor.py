@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict
 
-from ftguard.reliability._estimate import CAVEAT, Estimate
+from ftguard.reliability._estimate import CAVEATS, Estimate
 from ftguard.reliability._processor import (
     METHODOLOGIES,
     Coverage,
@@ -118,8 +118,8 @@ def print_processor(document: Document) -> None:
         print(f"{_mission(document)} is the chance of a mission that long with no catastrophe.")
         for note in document["notes"]:
             print(note)
-    if "campaigns" in document:
-        print(CAVEAT)
+    for level in {each["level"] for each in document.get("campaigns", {}).values()}:
+        print(CAVEATS[level])
 
 
 def _mission(document: Document) -> str:

@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 
 from ftguard import events, testing
 from ftguard._core.shield import shielded
+from ftguard.faults._campaign import outcomes
 from ftguard.faults._campaign.lasting import Lasting, Namespace, functions_in
-from ftguard.faults._campaign.model import Action, CampaignError, Settings, shorten, shown
+from ftguard.faults._campaign.model import Action, CampaignError, Settings, shown
 from ftguard.faults._campaign.scope import Scope
-from ftguard.faults._campaign.subject import Subject
+from ftguard.faults._campaign.subject import Mark, Subject
 from ftguard.faults._campaign.tracing import Tracer
 from ftguard.faults._scratch_store import renew_store
 
 MOST_LINES = 20_000_000
+_TIMING_SECONDS, _MOST_TIMINGS = 0.03, 60
 
 
 class Run(NamedTuple):
@@ -46,7 +48,7 @@ class Bench:
         self._threads = threading.active_count()
         self._count_lines()
 
-    def run(self, tracer: Tracer | None = None) -> Run:
+    def run(self, tracer: Tracer | None = None, mark: Mark = int) -> Run:
         """One run on fresh arguments. Call `tidy` once its answer has been looked at."""
         renew_store()
         args, kwargs = self._arguments()
@@ -57,7 +59,7 @@ class Bench:
         with testing.skip_waits(), testing.seeded(0), events.subscribe(self._hear):
             try:
                 if tracer is None:
-                    answer = context.run(self.subject.answer, args, kwargs)
+                    answer = context.run(self.subject.answer, args, kwargs, mark, mark)
                 else:
                     with tracer:
                         answer = context.run(self.subject.answer, args, kwargs)
@@ -79,21 +81,26 @@ class Bench:
         """Does a fault-free run still go as it did at first?"""
         tracer = Tracer(self.scope, _too_long, MOST_LINES)
         run = self.run(tracer)
-        right = run.error is None and self.is_right(run.answer)
+        right = run.error is None and self.subject.is_right(run.answer, self.expected)
         return self.tidy() and right and tracer.steps() == self.lines
 
-    def is_right(self, answer: Any) -> bool:
-        return self.subject.is_right(answer, self._expected)
+    def durations(self) -> list[float]:
+        """The seconds that some untraced, fault-free calls take."""
+        marks: list[float] = []
+        found: list[float] = []
+        end = time.monotonic() + _TIMING_SECONDS
+        while len(found) < _MOST_TIMINGS and (len(found) < 3 or time.monotonic() < end):
+            self.fault_free(mark=lambda: marks.append(time.perf_counter()))
+            self.tidy()
+            found.append(marks[-1] - marks[-2])
+        return found[len(found) // 3 :]  # the first ones still warm the interpreter
 
-    def fault_free(self, tracer: Tracer | None = None) -> Run:
-        run = self.run(tracer)
+    def fault_free(self, tracer: Tracer | None = None, mark: Mark = int) -> Run:
+        run = self.run(tracer, mark)
         if isinstance(run.error, CampaignError):
             raise run.error
         if run.error is not None:
-            raise CampaignError(
-                f"the call fails without any upset ({describe(run.error)}); "
-                "give it arguments for which it returns"
-            ) from run.error
+            raise CampaignError(outcomes.fails_anyway(run.error)) from run.error
         return run
 
     def _warm_up(self) -> None:
@@ -101,11 +108,11 @@ class Bench:
         randomness, thread_trace = random.getstate(), threading.gettrace()
         threading.settrace(self._notice_thread)
         try:
-            self._expected = self.fault_free().answer
+            self.expected = self.fault_free().answer
         finally:
             threading.settrace(thread_trace)
-        self.answer_shown = shown(self._expected)
-        self._insist_on(self._expected)
+        self.answer_shown = shown(self.expected)
+        self._insist_on(self.expected)
         for _ in range(2):
             self._insist_on(self.fault_free().answer)
         self._reseed = random.getstate() != randomness
@@ -114,27 +121,11 @@ class Bench:
             raise CampaignError(
                 "no Python line of the function runs in the calling thread, so there is nowhere "
                 "to inject. It may be written in C, answer from a cache, or do its work in other "
-                "threads or processes (give a guard run='sequential', and no isolate=True)"
+                'threads or processes. level="machine" reaches all of those'
             )
 
     def _insist_on(self, answer: Any) -> None:
-        if self.subject.check is not None:
-            try:
-                passed = self.subject.check(answer)
-            except Exception as error:
-                raise CampaignError(
-                    f"check= raised on the fault-free answer ({describe(error)}); "
-                    "it takes the answer, and returns True if that is right"
-                ) from error
-            if not passed:
-                raise CampaignError(f"check= turns down the fault-free answer, {shown(answer)}")
-        elif not self.is_right(answer):
-            raise CampaignError(
-                f"fault-free runs disagree: one gave {self.answer_shown} and another "
-                f"{shown(answer)}. Make the call repeatable (seed it, pass the time in, and keep "
-                "nothing in a cache or a store= of its own), "
-                "or say which answers are right with check="
-            )
+        outcomes.insist_on(self.subject, answer, self.expected)
 
     def _count_lines(self) -> None:
         counts = []
@@ -159,8 +150,8 @@ class Bench:
             )
 
     def _hear(self, event: events.Event) -> None:
-        if event.kind not in events._ROUTINE and len(self._events) < 100:
-            self._events.append(Action(event.technique, event.kind, str(event)))
+        if len(self._events) < 100 and (action := outcomes.action_of(event)):
+            self._events.append(action)
 
     def _notice_code(self, frame: FrameType, step: int) -> int:
         self.ran[id(frame.f_code)] = frame.f_code, frame.f_globals
@@ -170,14 +161,6 @@ class Bench:
     def _notice_thread(self, frame: FrameType, event: str, arg: object) -> None:
         if self.scope.role(frame) == "user":
             self.ran_elsewhere = True
-
-
-def describe(error: BaseException) -> str:
-    try:
-        message = shorten(str(error))
-    except Exception:
-        message = ""
-    return f"{type(error).__name__}: {message}" if message else type(error).__name__
 
 
 def deadlines() -> list[Any]:

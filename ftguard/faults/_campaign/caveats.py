@@ -22,10 +22,12 @@ TOLERANCE = (
 def caveats(subject: Subject) -> list[str]:
     notes = [DECIMALS] if _holds_decimals((subject.args, subject.kwargs)) else []
     notes += out_of_reach((subject.args, subject.kwargs))
-    agreements = voter_agreements(subject.function)
-    if subject.check is None and not all(each.is_exact for each in agreements):
-        notes.append(TOLERANCE)
-    return notes
+    return notes + tolerance_caveats(subject)
+
+
+def tolerance_caveats(subject: Subject) -> list[str]:
+    is_exact = all(each.is_exact for each in voter_agreements(subject.function))
+    return [TOLERANCE] if subject.check is None and not is_exact else []
 
 
 def _holds_decimals(arguments: object) -> bool:

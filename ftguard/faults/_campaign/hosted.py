@@ -1,4 +1,4 @@
-"""What runs in a host and in its forks.
+"""What runs in a line-level host and in its forks.
 
 A host warms the call up, and runs no trial itself. Trials run in a fork of it, which is replaced
 in milliseconds whenever it dies or is spoilt.
@@ -7,93 +7,47 @@ in milliseconds whenever it dies or is spoilt.
 from __future__ import annotations
 
 import gc
-import logging
 import mmap
-import os
 import signal
 import sys
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from ftguard._workers import relay
-from ftguard._workers.arithmetic import Arithmetic
 from ftguard._workers.worker import Worker
 from ftguard.errors import WatchdogTimeout, WorkerDied
+from ftguard.faults._campaign import outcomes
 from ftguard.faults._campaign.bench import Bench
-from ftguard.faults._campaign.model import CampaignError, Settings, Trial, Upset
+from ftguard.faults._campaign.job import PATIENCE, TRIES, CampaignJob, Primed, silence_process
+from ftguard.faults._campaign.model import CampaignError, Trial, Upset
 from ftguard.faults._campaign.profile import Profile, profile
 from ftguard.faults._campaign.sites import Sites
-from ftguard.faults._campaign.trials import labelled, run_trial
+from ftguard.faults._campaign.trials import run_trial
 
-_SET_UP_TIME = 120.0
 _SLICE = 0.25  # seconds after which a fork hands in what it has
-PATIENCE = 2.0  # seconds that a trial may wait, or be kept waiting, beyond its CPU time
-TRIES = 3
-
-
-class Job(NamedTuple):
-    """All that a process needs to run trials."""
-
-    payload: bytes
-    settings: Settings
-    memory: int
-    timeout: float | None
-    sites: Sites | None = None
-    lines: int | None = None
-    arithmetic: Arithmetic = Arithmetic()
-
-
-class Primed:
-    """A worker that is sent the job only when it does not have it yet."""
-
-    def __init__(self, worker: Worker) -> None:
-        self.worker = worker
-        self._has: tuple[int | None, Job] | None = None
-
-    def call(self, job: Job, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        self.worker.start()
-        if self._has != (self.worker.pid, job):
-            try:
-                self.worker.call(_load, (job,), timeout=set_up_time(job))
-            except WatchdogTimeout as error:
-                raise CampaignError(
-                    f"the call does not finish even without an upset ({error.limit:g} s for a few "
-                    "runs); use a smaller input, or a larger timeout="
-                ) from error
-            self._has = self.worker.pid, job
-        return self.worker.call(function, args, **options)
-
-
-def set_up_time(job: Job) -> float:
-    return _SET_UP_TIME if job.timeout is None or job.sites else 20 * job.timeout + 5 * PATIENCE
 
 
 class _Here:
-    job: Job
+    job: CampaignJob
     bench: Bench | None = None
     recursion_limit: int
     fork: Primed
     at: mmap.mmap  # shared with forks: the place of the running trial in its batch, plus one
 
 
-def _load(job: Job) -> None:
+def load(job: CampaignJob) -> None:
     _Here.job = job
-    _silence_process()
+    silence_process()
     if _Here.bench is None:
-        _Here.fork = Primed(Worker(memory=job.memory, fork=True))
+        _Here.fork = Primed(Worker(memory=job.memory, fork=True), load)
         _Here.at = mmap.mmap(-1, 4)
         try:
             _Here.bench = Bench(job.payload, job.settings)
         except (ImportError, AttributeError) as error:
-            raise CampaignError(
-                f"the call cannot be loaded in a worker process ({error}); a fresh interpreter "
-                "must be able to import its module and unpickle its arguments"
-            ) from error
+            raise outcomes.cannot_load(error) from error
         _Here.recursion_limit = sys.getrecursionlimit()
         gc.collect()
         gc.freeze()  # so that collections between trials are quick
@@ -108,18 +62,7 @@ def _load(job: Job) -> None:
         )
 
 
-def _silence_process() -> None:
-    """Thousands of runs would print, warn, log and pass on events thousands of times."""
-    nowhere = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(nowhere, 1)
-    os.dup2(nowhere, 2)
-    os.close(nowhere)
-    warnings.simplefilter("ignore")
-    logging.Logger.isEnabledFor = lambda self, level: False  # type: ignore[method-assign]
-    relay.drop_outlets()
-
-
-def end_fork() -> None:
+def close() -> None:
     """Reap it, which in a container no other process may do."""
     if _Here.bench is not None:
         _Here.fork.worker.close()
@@ -131,7 +74,7 @@ def _loaded() -> tuple[Bench, Sites, float]:
     return _Here.bench, job.sites, job.timeout
 
 
-def host_profile() -> Profile:
+def profile_call() -> Profile:
     assert _Here.bench is not None
     found = profile(_Here.bench)
     if not _Here.fork.call(_Here.job, _fork_is_sound):
@@ -144,7 +87,7 @@ def host_profile() -> Profile:
     return found
 
 
-def host_trials(numbers: range) -> list[Trial]:
+def run_trials(numbers: range) -> list[Trial]:
     """Run them in batches. A batch counts only if its fork is still sound at the end; otherwise
     the likeliest culprit runs alone, and the trials before it run again."""
     fork, (_, _, timeout) = _Here.fork, _loaded()
@@ -160,7 +103,7 @@ def host_trials(numbers: range) -> list[Trial]:
             fork.worker.kill()
             if batch is None or count > 1:
                 count = int.from_bytes(_Here.at[:]) or count // 2 + 1
-                batch = host_trials(numbers[: count - 1]) + _alone(numbers[count - 1])
+                batch = run_trials(numbers[: count - 1]) + _alone(numbers[count - 1])
         trials += batch
         numbers = numbers[count:]
     return trials
@@ -185,18 +128,14 @@ def _alone(number: int) -> list[Trial]:
             fork.worker.kill()
         if upsets:
             trial = Trial(number, sites.kind_of(number), outcome, tuple(upsets), (), ending)
-            return [labelled(bench, trial, None)]
+            return [outcomes.labelled(bench.subject, trial, None)]
     raise CampaignError(f"a run {ending} before any upset; it may need a larger timeout=")
 
 
 def _death(error: WorkerDied | WatchdogTimeout) -> tuple[str, str]:
     if isinstance(error, WatchdogTimeout) or error.signal == signal.SIGPROF:
         return "hang", "passed its time limit"
-    if error.signal is None:
-        return "crash", f"ended its process with exit code {error.exitcode}"
-    with suppress(ValueError):
-        return "crash", f"ended its process with {signal.Signals(error.signal).name}"
-    return "crash", f"ended its process with signal {error.signal}"
+    return "crash", outcomes.death(-error.signal if error.signal else error.exitcode or 0)
 
 
 def _fork_trials(numbers: range) -> tuple[list[Trial], int, bool]:

@@ -4,22 +4,14 @@ from __future__ import annotations
 
 import threading
 from contextlib import suppress
-from typing import Self
+from types import ModuleType
+from typing import Any, Self
 
 from ftguard._workers.worker import Worker
 from ftguard.errors import FtguardError, WorkerDied
-from ftguard.faults._campaign.hosted import (
-    PATIENCE,
-    TRIES,
-    Job,
-    Primed,
-    end_fork,
-    host_profile,
-    host_trials,
-    set_up_time,
-)
-from ftguard.faults._campaign.model import CampaignError, Trial
-from ftguard.faults._campaign.profile import Profile
+from ftguard.faults._campaign import hosted
+from ftguard.faults._campaign.job import PATIENCE, TRIES, CampaignJob, Primed, set_up_time
+from ftguard.faults._campaign.model import CampaignError
 from ftguard.faults._scratch_store import ScratchStores
 
 # Sets must have the same order in every process, and a host with threads cannot fork.
@@ -27,10 +19,12 @@ _ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THR
 
 
 class Host:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: CampaignJob) -> None:
         self.job = job
         self._stores = ScratchStores()
-        self._worker = Primed(Worker(env=_ENVIRONMENT | self._stores.environment))
+        self._level = _code_for(job.settings.level)
+        worker = Worker(env=_ENVIRONMENT | self._stores.environment)
+        self._worker = Primed(worker, self._level.load)
         self._stopped = False
         self._running = threading.Lock()
 
@@ -41,7 +35,7 @@ class Host:
         try:
             with self._worker.worker as worker, suppress(FtguardError):
                 if worker.pid is not None:
-                    worker.call(end_fork, timeout=PATIENCE)
+                    worker.call(self._level.close, timeout=PATIENCE)
         finally:
             self._stores.remove()
 
@@ -52,30 +46,39 @@ class Host:
             self._worker.worker.kill()
         self._running.release()
 
-    def profile(self) -> Profile:
+    def profile(self) -> Any:
         try:
-            found: Profile = self._worker.call(
-                self.job, host_profile, timeout=set_up_time(self.job)
+            found = self._worker.call(
+                self.job, self._level.profile_call, timeout=set_up_time(self.job)
             )
         except WorkerDied as error:
             raise CampaignError(f"the call ends its process without any upset ({error})") from error
         return found
 
-    def run(self, numbers: range) -> list[Trial]:
+    def run(self, numbers: range) -> list[Any]:
         death = None
         with self._running, self.job.arithmetic.applied():
             for _ in range(TRIES):
                 if self._stopped:
                     return []
                 try:
-                    trials: list[Trial] = self._worker.call(self.job, host_trials, numbers)
+                    trials: list[Any] = self._worker.call(self.job, self._level.run_trials, numbers)
                     return trials
                 except WorkerDied as error:  # it runs no trial, so the cause lies outside
                     death = error
         raise CampaignError(f"the campaign's worker process keeps dying ({death})") from death
 
 
-def run_anywhere(job: Job, numbers: range) -> list[Trial]:
+def _code_for(level: str) -> ModuleType:
+    """Each has `load`, `profile_call`, `run_trials` and `close`, which run in the host."""
+    if level == "line":
+        return hosted
+    from ftguard.faults._campaign.machine import host  # it cannot be imported on every platform
+
+    return host
+
+
+def run_anywhere(job: CampaignJob, numbers: range) -> list[Any]:
     """The task for a foreign executor, whose own process must stay as it is."""
     with Host(job) as host:
         return host.run(numbers)

@@ -8,49 +8,47 @@ import time
 from collections import Counter
 from typing import Any
 
-from ftguard.faults._campaign import storage
+from ftguard.faults._campaign import files, storage
 from ftguard.faults._campaign.model import OUTCOMES, CampaignError, Trial
 from ftguard.faults._campaign.report import Report
 from ftguard.faults._campaign.sites import Sites
+from ftguard.faults._campaign.strata import Sample
+from ftguard.faults._intervals import clopper_pearson
 
 _LOOK_EVERY = 100  # trials; fixed, so that where a campaign stops does not depend on its batches
 _SAVE_EVERY = 2.0  # seconds
+_MOST_DURATIONS = 1000
 
 
 class Ledger:
-    """Takes trials in the order of their numbers; `done` is the first number still to come."""
+    """Takes trials in the order of their numbers; `done` is the first number still to come.
 
-    def __init__(
-        self,
-        report: Report,
-        sites: Sites,
-        identity: str,
-        precision: float | None,
-        path: storage.PathLike | None,
-    ) -> None:
+    A subclass adds a level's results to the report, and keeps what that takes in `_state`.
+    """
+
+    def __init__(self, report: Report, facts: object, state: dict[str, Any]) -> None:
         self.report = report
         self.done = 0
         self.precise = False
-        self._sites = sites
-        self._precision = precision
-        self._path = path
-        self._fingerprint = _fingerprint(report, identity)
-        self._units: dict[str, dict[str, float]] = {}
-        self._unit: list[Any] | None = None
-        self._in_unit: Counter[str] = Counter()
+        self._state = state
+        self._precision: float | None = None
+        self._path: files.PathLike | None = None
+        text = repr(facts).encode(errors="backslashreplace")
+        self._fingerprint = hashlib.sha256(text).hexdigest()
         self._consistent = True
+
+    def open(self, precision: float | None, path: files.PathLike | None) -> None:
+        self._precision, self._path = precision, path
         if path is not None and os.path.exists(path):
             self._resume(path)
         self.save()  # a path that cannot be written fails now, not after the work
 
-    def record(self, numbers: range, trials: list[Trial]) -> None:
+    def record(self, numbers: range, results: list[Any]) -> None:
         self._consistent = False
-        for trial in trials:
-            if self._look(trial.number):
+        for result in results:
+            if self._look(result.number):
                 break
-            self.report._add(trial)
-            if self.report.settings.exhaustive:
-                self._weigh(trial)
+            self._add(result)
         else:
             self._look(numbers.stop)
         self._consistent = True
@@ -60,29 +58,29 @@ class Ledger:
     def save(self) -> None:
         began = time.monotonic()
         if self._path is not None and self._consistent:  # or Ctrl-C came in the middle of a batch
-            state = {
-                "fingerprint": self._fingerprint,
-                "done": self.done,
-                "units": self._units,
-                "unit": self._unit,
-                "in_unit": self._in_unit,
-            }
-            storage.write(self._path, {**self.report.to_dict(), "resume": state})
+            self._update()
+            state = {"fingerprint": self._fingerprint, "done": self.done, **self._state}
+            files.write(self._path, {**self.report.to_dict(), "resume": state})
         now = time.monotonic()
         self._next_save = now + max(_SAVE_EVERY, 20 * (now - began))
 
     def finish(self) -> Report:
         report = self.report
-        if report.settings.exhaustive:
-            self._close_unit()
-            report._census = self._units
+        self._update()
         self.save()
+        self._path = None  # the notes belong to this call, not to one that resumes it
         if not report.settings.exhaustive and report.trials < self.done:
             missing = self.done - report.trials
             report.notes.append(f"{missing:,} trials found no upset that could be applied.")
         if self._precision is not None and not self._is_precise():
             report.notes.append(f"The trials ran out before a precision of {self._precision:g}.")
         return report
+
+    def _add(self, result: Any) -> None:
+        raise NotImplementedError
+
+    def _update(self) -> None:
+        """Bring up to date what is too costly to do for each trial."""
 
     def _look(self, number: int) -> bool:
         """Move on to this number, unless the intervals are narrow enough on the way."""
@@ -96,27 +94,12 @@ class Ledger:
             return False
         counts, trials = self.report.counts, self.report.trials
         widest = min(OUTCOMES, key=lambda outcome: abs(2 * counts[outcome] - trials))
-        low, high = self.report.interval(widest)
+        low, high = clopper_pearson(counts[widest], trials)
         return high - low <= 2 * self._precision
 
-    def _weigh(self, trial: Trial) -> None:
-        """Words differ in their bits, and lines in their jumps, but each is hit as often."""
-        unit = self._sites.unit_of(trial.number)
-        if unit != self._unit:
-            self._close_unit()
-            self._unit = unit
-        self._in_unit[trial.outcome] += 1
-
-    def _close_unit(self) -> None:
-        if self._unit is not None:
-            units, trials = self._units.setdefault(self._unit[0], {}), self._in_unit.total()
-            for outcome, number in self._in_unit.items():
-                units[outcome] = units.get(outcome, 0) + number / trials
-        self._unit, self._in_unit = None, Counter()
-
-    def _resume(self, path: storage.PathLike) -> None:
-        data = storage.read(path)
-        saved = storage.decode(data, path)
+    def _resume(self, path: files.PathLike) -> None:
+        data = files.read(path)
+        saved = storage.decode(Report, data, path)
         state = data.get("resume")
         if not isinstance(state, dict) or state.get("fingerprint") != self._fingerprint:
             raise CampaignError(
@@ -124,14 +107,60 @@ class Ledger:
                 "differ. Give resume= another path, or delete the file to start again"
             )
         try:
-            self.done, self._units, self._unit = state["done"], state["units"], state["unit"]
-            self._in_unit = Counter(state["in_unit"])
+            self.done, self._state = state["done"], {name: state[name] for name in self._state}
         except KeyError as error:
             raise CampaignError(f"{path} is damaged: it lacks {error}") from error
-        saved.name, self.report = self.report.name, saved
+        saved.name, saved._time = self.report.name, self.report._time
+        self.report = saved
         self.precise = self.done % _LOOK_EVERY == 0 and self._is_precise()
 
 
-def _fingerprint(report: Report, identity: str) -> str:
-    facts = report.settings, report.lines, report.exposure, report.keep, report.sources, identity
-    return hashlib.sha256(repr(facts).encode(errors="backslashreplace")).hexdigest()
+class LineLedger(Ledger):
+    def __init__(self, report: Report, sites: Sites, identity: str) -> None:
+        facts = report.settings, report.lines, report.exposure, report.keep, report.sources
+        super().__init__(report, (*facts, identity), {"units": {}, "unit": None, "in_unit": {}})
+        self._sites = sites
+
+    def finish(self) -> Report:
+        if self.report.settings.exhaustive:
+            self._close_unit()
+            self.report._census = self._state["units"]
+        return super().finish()
+
+    def _add(self, result: Trial) -> None:
+        self.report._add(result)
+        if self.report.settings.exhaustive:
+            # Words differ in their bits, and lines in their jumps, but each is hit as often.
+            unit = self._sites.unit_of(result.number)
+            if unit != self._state["unit"]:
+                self._close_unit()
+                self._state["unit"] = unit
+            in_unit = self._state["in_unit"]
+            in_unit[result.outcome] = in_unit.get(result.outcome, 0) + 1
+
+    def _close_unit(self) -> None:
+        unit, in_unit = self._state["unit"], Counter(self._state["in_unit"])
+        if unit is not None:
+            units = self._state["units"].setdefault(unit[0], {})
+            for outcome, number in in_unit.items():
+                units[outcome] = units.get(outcome, 0) + number / in_unit.total()
+        self._state.update(unit=None, in_unit={})
+
+
+class MachineLedger(Ledger):
+    def __init__(self, report: Report, durations: list[float], identity: str) -> None:
+        own_sources = [source for source in report.sources if source.role == "user"]
+        facts = report.level, report.settings, report.keep, sorted(own_sources), identity
+        super().__init__(report, facts, {"durations": durations})
+
+    def _add(self, result: Sample) -> None:
+        self.report._strata[result.stratum].add(result)
+        if result.trial is not None:
+            self.report._add(result.trial)
+        durations = self._state["durations"]
+        durations += result.durations
+        if len(durations) > _MOST_DURATIONS:
+            del durations[::2]
+
+    def _update(self) -> None:
+        self.report._set_time(self._state["durations"])

@@ -21,7 +21,7 @@ _COST_OF_A_LINE = 30  # in words
 
 ELSEWHERE = (
     "Some of the call's code runs in other threads or processes, where no upset is injected, "
-    "so the results flatter it. Measure guards with run='sequential' and without isolate=True."
+    'so the results flatter it. level="machine" reaches them.'
 )
 
 
@@ -43,6 +43,7 @@ class Profile(NamedTuple):
     identity: str  # a digest of the arguments
     seconds: float  # that a trial takes, about
     cpu_seconds: float
+    durations: list[float]  # of untraced calls
     spans: list[Span]
     notes: list[str]
 
@@ -72,7 +73,7 @@ def profile(bench: Bench) -> Profile:
     def notice(frame: FrameType, step: int) -> int:
         suspend_deadlines()
         if id(frame.f_code) not in spans:
-            spans[id(frame.f_code)] = _span(frame, bench.scope.role(frame))
+            spans[id(frame.f_code)] = span_of(frame, bench.scope.role(frame))
         return step + 1
 
     bench.fault_free(Tracer(bench.scope, notice, 0))
@@ -104,12 +105,13 @@ def profile(bench: Bench) -> Profile:
         identity=bench.subject.digest(),
         seconds=seconds,
         cpu_seconds=bench.cpu_seconds,
+        durations=bench.durations(),
         spans=list(spans.values()),
         notes=notes,
     )
 
 
-def _span(frame: FrameType, role: str) -> Span:
+def span_of(frame: FrameType, role: str) -> Span:
     code: CodeType = frame.f_code
     last = max(end or 0 for _, end, _, _ in code.co_positions())
     first = code.co_firstlineno

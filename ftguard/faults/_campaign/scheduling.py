@@ -7,22 +7,22 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from queue import SimpleQueue
+from typing import Any
 
 from ftguard.errors import FtguardError
-from ftguard.faults._campaign.hosted import Job
 from ftguard.faults._campaign.isolation import Host, run_anywhere
-from ftguard.faults._campaign.model import Trial
+from ftguard.faults._campaign.job import CampaignJob
 
-Submit = Callable[[range], Future[list[Trial]]]
+Submit = Callable[[range], Future[list[Any]]]
 
 _TRIES = 3
 
 
 def in_order(
     submit: Submit, numbers: range, size: int, ahead: int
-) -> Generator[tuple[range, list[Trial]]]:
+) -> Generator[tuple[range, list[Any]]]:
     """Only `ahead` batches are out at a time, so memory stays flat."""
-    pending: deque[tuple[range, Future[list[Trial]]]] = deque()
+    pending: deque[tuple[range, Future[list[Any]]]] = deque()
     try:
         while numbers or pending:
             while numbers and len(pending) < ahead:
@@ -37,7 +37,7 @@ def in_order(
             future.cancel()
 
 
-def _result(submit: Submit, batch: range, future: Future[list[Trial]]) -> list[Trial]:
+def _result(submit: Submit, batch: range, future: Future[list[Any]]) -> list[Any]:
     """An executor may lose a task with its worker; a batch is the same wherever it runs."""
     for _ in range(_TRIES - 1):
         try:
@@ -49,7 +49,7 @@ def _result(submit: Submit, batch: range, future: Future[list[Trial]]) -> list[T
     return future.result()
 
 
-def on_executor(executor: Executor, job: Job) -> Submit:
+def on_executor(executor: Executor, job: CampaignJob) -> Submit:
     return lambda numbers: executor.submit(run_anywhere, job, numbers)
 
 
@@ -58,7 +58,7 @@ def own_workers(first: Host, count: int) -> Iterator[Submit]:
     """Runs batches on `first` and on further hosts, each with a thread that waits for it."""
     idle: SimpleQueue[Host] = SimpleQueue()
 
-    def run(numbers: range) -> list[Trial]:
+    def run(numbers: range) -> list[Any]:
         host = idle.get()
         try:
             return host.run(numbers)

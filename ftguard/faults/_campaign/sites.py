@@ -9,9 +9,7 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from ftguard.faults._campaign.model import SHARES, Settings
-
-_GOLDEN = (math.sqrt(5) - 1) / 2
+from ftguard.faults._campaign.model import GOLDEN_RATIO, SHARES, Settings
 
 
 class Site(NamedTuple):
@@ -56,7 +54,7 @@ class Sites:
         if self._settings.exhaustive:
             return self._kinds[bisect_right(self._ends, number)]
         # Evenly spread, so that a campaign has the right mix wherever it stops.
-        return self._kinds[bisect_right(self._cuts, number * _GOLDEN % 1 * self._cuts[-1])]
+        return self._kinds[bisect_right(self._cuts, number * GOLDEN_RATIO % 1 * self._cuts[-1])]
 
     def draw(self, kind: str, rng: random.Random) -> Site:
         totals = self._totals[kind]

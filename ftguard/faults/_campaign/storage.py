@@ -1,18 +1,19 @@
-"""Reports as JSON. The format is permanent: a change to it needs a new version."""
+"""Reports as JSON data. The format is permanent: a change to it needs a new version.
+
+Version 2 added the level, the measured time, the strata, and three fields of an upset.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import json
-import os
-import uuid
+import math
 from collections import Counter
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from ftguard._core.documents import load_json
+from ftguard.faults._campaign.files import PathLike
 from ftguard.faults._campaign.model import (
     KINDS,
+    LEVELS,
     OUTCOMES,
     Action,
     CampaignError,
@@ -20,14 +21,16 @@ from ftguard.faults._campaign.model import (
     Trial,
     Upset,
 )
-from ftguard.faults._campaign.report import Catch, Report, Source
+from ftguard.faults._campaign.record import Catch, Record, Source
+from ftguard.faults._campaign.strata import KIND_OF, Stratum
+from ftguard.faults._intervals import Measured
 
-FORMAT, VERSION = "ftguard-campaign", 1
+FORMAT, VERSION = "ftguard-campaign", 2
 
-PathLike = str | os.PathLike[str]
+_R = TypeVar("_R", bound=Record)
 
 
-def encode(report: Report) -> dict[str, Any]:
+def encode(report: Record) -> dict[str, Any]:
     settings = dataclasses.asdict(report.settings)
     return {
         "format": FORMAT,
@@ -55,13 +58,15 @@ def encode(report: Report) -> dict[str, Any]:
         ],
         "labels": dict(sorted(report.labels.items())),
         "census": report._census,
+        "seconds": report._time and report._time._asdict(),
+        "strata": {name: _encode_stratum(each) for name, each in report._strata.items()},
         "keep": report.keep,
         "failures": [_encode_trial(trial) for trial in report.failures],
         "sources": [{**each._asdict(), "lines": list(each.lines)} for each in report.sources],
     }
 
 
-def decode(data: Any, path: PathLike) -> Report:
+def decode(cls: type[_R], data: Any, path: PathLike) -> _R:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise CampaignError(f"{path} is not a campaign's report")
     try:
@@ -70,51 +75,19 @@ def decode(data: Any, path: PathLike) -> Report:
                 f"{path} has format version {data['version']}, and this ftguard reads up to "
                 f"{VERSION}; upgrade ftguard"
             )
-        report = _decode(data)
-        if report.counts != data["counts"] or not set(report.exposure) <= set(KINDS):
-            raise ValueError("its totals do not add up")
+        report = _decode(cls, data)
+        _check_totals(report, data["counts"])
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise CampaignError(f"{path} is damaged ({type(error).__name__}: {error})") from error
     return report
 
 
-def read(path: PathLike) -> Any:
-    try:
-        return load_json(Path(path).read_bytes())
-    except ValueError as error:
-        raise CampaignError(f"{path} is not a campaign's report ({error})") from error
-
-
-def write(path: PathLike, data: dict[str, Any]) -> None:
-    replace_file(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
-
-
-def replace_file(path: PathLike, text: str) -> None:
-    """A kill or a full disk leaves the old file whole."""
-    target = Path(path)
-    if target.exists() and not target.is_file():  # such as /dev/stdout, which must stay itself
-        target.write_text(text, encoding="utf-8")
-        return
-    target = target.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _decode(data: dict[str, Any]) -> Report:
-    return Report(
+def _decode(cls: type[_R], data: dict[str, Any]) -> _R:
+    return cls(
         name=str(data["name"]),
         settings=Settings(**{**data["settings"], "kinds": tuple(data["settings"]["kinds"])}),
         lines=int(data["lines"]),
-        exposure={kind: int(data["exposure"][kind]) for kind in data["settings"]["kinds"]},
+        exposure={kind: _amount(data["exposure"][kind]) for kind in data["settings"]["kinds"]},
         answer=str(data["answer"]),
         keep=data["keep"],
         notes=list(data["notes"]),
@@ -134,6 +107,8 @@ def _decode(data: dict[str, Any]) -> Report:
         failures=[_decode_trial(trial) for trial in data["failures"]],
         sources=[Source(**{**each, "lines": tuple(each["lines"])}) for each in data["sources"]],
         _census=data["census"],
+        _time=_decode_time(data.get("seconds")),
+        _strata={name: _decode_stratum(each) for name, each in data.get("strata", {}).items()},
     )
 
 
@@ -156,3 +131,48 @@ def _decode_trial(data: dict[str, Any]) -> Trial:
     upsets = tuple(Upset(**{**upset, "bits": tuple(upset["bits"])}) for upset in data["upsets"])
     events = tuple(Action(**event) for event in data["events"])
     return Trial(**{**data, "upsets": upsets, "events": events})
+
+
+def _encode_stratum(stratum: Stratum) -> dict[str, Any]:
+    return {
+        **vars(stratum),
+        "counts": _plain(stratum.counts),
+        "weights": dict(stratum.weights),
+        "squares": dict(stratum.squares),
+    }
+
+
+def _decode_stratum(data: dict[str, Any]) -> Stratum:
+    counts = _counts(data["counts"])
+    weights, squares = (
+        {outcome: _amount(data[sums][outcome], above=True) for outcome in +counts}
+        for sums in ("weights", "squares")
+    )
+    flips = int(_amount(data["flips"] - 1)) + 1
+    stops = int(_amount(data["stops"] - counts.total())) + counts.total()
+    return Stratum(flips, _amount(data["planned_size"]), stops, counts, weights, squares)
+
+
+def _decode_time(data: dict[str, Any] | None) -> Measured | None:
+    if data is None:
+        return None
+    return Measured(*(_amount(data[name], above=True) for name in Measured._fields))
+
+
+def _amount(value: Any, *, above: bool = False) -> float:
+    if type(value) not in (int, float) or not 0 <= value < math.inf or (above and not value):
+        raise ValueError(f"{value!r} is not an amount")
+    amount: float = value
+    return amount
+
+
+def _check_totals(report: Record, counts: object) -> None:
+    if report.settings.level not in LEVELS:
+        raise ValueError(f"there is no level {report.settings.level!r}")
+    if report.counts != counts or not set(report.exposure) <= set(KINDS):
+        raise ValueError("its totals do not add up")
+    if report.settings.level == "machine":
+        tried = sum(stratum.counts.total() for stratum in report._strata.values())
+        kinds = {KIND_OF[name] for name in report._strata}
+        if tried != report.trials or kinds != set(report.exposure) or report._time is None:
+            raise ValueError("its strata do not add up")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import pickle
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
 from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType, MethodType
@@ -17,6 +17,7 @@ from ftguard.faults._campaign.access import ELEMENTS, Holder
 from ftguard.faults._campaign.model import Trial
 
 Arguments = tuple[Sequence[Any], Mapping[str, Any]]
+Mark = Callable[[], object]
 Check = Callable[[Any], object]
 Classify = Callable[[Trial, Any], str | None]
 
@@ -72,15 +73,27 @@ class Subject(NamedTuple):
             digest.update(repr(code and (code.co_code, code.co_names, plain)).encode())
         return digest.hexdigest()
 
-    def answer(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-        """Run the call to its end. If it returns None, its answer is what it made of its input."""
-        result = self.function(*args, **kwargs)
+    def answer(
+        self,
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        start: Mark = int,
+        stop: Mark = int,
+    ) -> Any:
+        """Run the call to its end. If it returns None, its answer is what it made of its input.
+
+        `start` and `stop` are called just around the work, so not around an event loop's set-up.
+        """
+        function = self.function
+        start()
+        result = function(*args, **kwargs)
+        if type(result) is GeneratorType:
+            result = list(result)
+        stop()
         if type(result) in (CoroutineType, AsyncGeneratorType):
             import asyncio
 
-            result = asyncio.run(result if type(result) is CoroutineType else _drained(result))
-        elif type(result) is GeneratorType:
-            result = list(result)
+            result = asyncio.run(_awaited(result, start, stop))
         if result is not None:
             return result
         given = (*args, *kwargs.values())
@@ -93,5 +106,8 @@ class Subject(NamedTuple):
             return False
 
 
-async def _drained(generator: AsyncGenerator[Any]) -> list[Any]:
-    return [item async for item in generator]
+async def _awaited(work: Any, start: Mark, stop: Mark) -> Any:
+    start()
+    result = await work if type(work) is CoroutineType else [item async for item in work]
+    stop()
+    return result

@@ -7,12 +7,11 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from types import FrameType
-from typing import Any
 
-from ftguard.errors import DetectedError, GaveUp
+from ftguard.faults._campaign import outcomes
 from ftguard.faults._campaign.access import Undo
-from ftguard.faults._campaign.bench import Bench, Run, deadlines, describe
-from ftguard.faults._campaign.model import FAILURES, Action, CampaignError, Trial, Upset, shown
+from ftguard.faults._campaign.bench import Bench, Run, deadlines
+from ftguard.faults._campaign.model import Trial, Upset
 from ftguard.faults._campaign.sites import Site, Sites
 from ftguard.faults._campaign.tracing import NEVER, Tracer
 from ftguard.faults._campaign.upsets import Moment, jump_targets, undo_all
@@ -49,16 +48,6 @@ def run_trial(
     return trial, fit
 
 
-def labelled(bench: Bench, trial: Trial, answer: Any) -> Trial:
-    if bench.subject.classify is None or trial.outcome not in FAILURES:
-        return trial
-    try:
-        label = bench.subject.classify(trial, answer)
-    except Exception as error:
-        raise CampaignError(f"classify= raised {describe(error)}, on this {trial}") from error
-    return trial if label is None else trial._replace(label=str(label))
-
-
 class _Attempt:
     def __init__(
         self,
@@ -81,19 +70,17 @@ class _Attempt:
         self._hung = False
 
     def judged(self, number: int, run: Run) -> Trial:
-        events = _unusual(run.events, self._bench.usual_events)
+        subject = self._bench.subject
+        events = outcomes.unusual(run.events, self._bench.usual_events)
         if self._hung:
             outcome, ending = "hang", f"still running after {self._budget:,} lines"
         elif run.error is not None:
-            detected = isinstance(run.error, DetectedError | GaveUp)
-            outcome, ending = "detected" if detected else "crash", f"raised {describe(run.error)}"
-        elif self._bench.is_right(run.answer):
-            outcome, ending = "recovered" if events else "masked", "gave the right answer"
+            outcome, ending = outcomes.of_error(run.error)
         else:
-            outcome, ending = "silent", f"gave {shown(run.answer)}"
+            outcome, ending = outcomes.of_answer(subject, run.answer, self._bench.expected, events)
         answer = run.answer if run.error is None else run.error
         trial = Trial(number, self._kind, outcome, tuple(self.upsets), events, ending)
-        return labelled(self._bench, trial, None if self._hung else answer)
+        return outcomes.labelled(subject, trial, None if self._hung else answer)
 
     def _visit(self, frame: FrameType, step: int) -> int:
         if step >= self._budget and self.upsets:
@@ -145,11 +132,3 @@ class _Attempt:
         first.due = time.monotonic()
         first.watch.add(first)
         return step + NEVER
-
-
-def _unusual(events: list[Action], usual: list[Action]) -> tuple[Action, ...]:
-    """Leave out what the guards also do when there is no upset."""
-    for event in usual:
-        if event in events:
-            events.remove(event)
-    return tuple(events)

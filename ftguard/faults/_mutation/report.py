@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ftguard.faults._campaign.storage import replace_file
+from ftguard.faults._campaign.files import replace_file
 from ftguard.faults._mutation import storage
 from ftguard.faults._mutation.export import check_replaceable
 from ftguard.faults._mutation.model import DEATHS, UNREACHED, Case, Mutant

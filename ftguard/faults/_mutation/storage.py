@@ -19,9 +19,9 @@ def stamped(kind: str, **data: Any) -> dict[str, Any]:
 
 
 def write(path: PathLike, data: dict[str, Any]) -> None:
-    from ftguard.faults._campaign import storage  # not in production, where maps are only read
+    from ftguard.faults._campaign import files  # not in production, where maps are only read
 
-    storage.write(path, data)
+    files.write(path, data)
 
 
 def read(path: PathLike, kind: str, decode: Callable[[dict[str, Any]], _T]) -> _T:

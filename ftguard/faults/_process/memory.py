@@ -86,13 +86,13 @@ class Transfer:
         if size:
             self._batches.append((vector, size))
 
-    def read(self, pid: int, into: bytearray) -> None:
+    def read(self, pid: int, into: bytearray | memoryview) -> None:
         self._move(pid, into, outward=False)
 
-    def write(self, pid: int, data: bytearray) -> None:
+    def write(self, pid: int, data: bytearray | memoryview) -> None:
         self._move(pid, data, outward=True)
 
-    def _move(self, pid: int, data: bytearray, outward: bool) -> None:
+    def _move(self, pid: int, data: bytearray | memoryview, outward: bool) -> None:
         move = libc().process_vm_writev if outward else libc().process_vm_readv
         offset = 0
         for vector, size in self._batches:

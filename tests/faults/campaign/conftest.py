@@ -11,6 +11,7 @@ from ftguard.faults._campaign.bench import Bench
 from ftguard.faults._campaign.profile import profile
 from ftguard.faults._campaign.tracing import Tracer
 from ftguard.faults._campaign.trials import run_trial
+from ftguard.faults._process.system import CannotTrace, require_platform
 from tests.faults.campaign.subjects import FEW, bubble, is_the_sorted_input
 
 SEED, TRIALS = 1, 400
@@ -75,3 +76,11 @@ def visible_to_coverage(monkeypatch):
         create(self, scope, lambda *place: sys.call_tracing(measured, (visit, *place)), *first)
 
     monkeypatch.setattr(Tracer, "__init__", create_visible)
+
+
+@pytest.fixture(scope="session")
+def machine_level():
+    try:
+        require_platform("this test")
+    except CannotTrace as error:
+        pytest.skip(str(error))

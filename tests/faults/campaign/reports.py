@@ -8,7 +8,7 @@ from ftguard.faults._campaign.model import Settings
 
 def made_up(lines=100, name="f", settings=None, **kinds):
     """Each kind is (exposure, trials, silent) or (exposure, trials, silent, crash)."""
-    return Report(
+    report = Report(
         name=name,
         settings=Settings(kinds=tuple(kinds), **(settings or {})),
         lines=lines,
@@ -20,3 +20,5 @@ def made_up(lines=100, name="f", settings=None, **kinds):
             for kind, (_, trials, silent, *crash) in kinds.items()
         },
     )
+    report._set_time([lines * 1e-7])
+    return report

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from ftguard.faults import CampaignError, Report, Trial, Upset
-from ftguard.faults._campaign.report import Source
-from ftguard.reliability import INTELSAT_VI
+from ftguard.faults._campaign.record import Source
+from ftguard.reliability import INTELSAT_VI, estimate
 from ftguard.reports._campaign import print_campaigns
 from ftguard.reports._campaign_html import campaign_html
 from tests.faults.campaign.reports import made_up
@@ -31,6 +31,14 @@ class Page(HTMLParser):
         self.text += data
 
 
+def holds(whole, part):
+    if isinstance(part, dict):
+        return all(holds(whole[key], value) for key, value in part.items())
+    if isinstance(part, list):
+        return len(whole) == len(part) and all(map(holds, whole, part))
+    return whole == part
+
+
 def test_a_report_survives_saving(bare, guarded, tmp_path):
     for report in (guarded, bare):
         report.save(tmp_path / "report.json")
@@ -46,7 +54,9 @@ def test_a_report_survives_saving(bare, guarded, tmp_path):
 
 def test_version_1_still_loads():
     report = Report.load(FIXTURE)
-    assert report.to_dict() == json.loads(FIXTURE.read_text())
+    assert holds(report.to_dict(), {**json.loads(FIXTURE.read_text()), "version": 2})
+    assert (report.level, report.seconds) == ("line", None)
+    assert "no measured time" in str(estimate(report, INTELSAT_VI, Report.load(FIXTURE)))
     assert report.trials == 60
     assert report.recovery_profile.total() >= report.counts["recovered"] > 0
     assert "->" in str(report.worst(1)[0])
@@ -55,7 +65,7 @@ def test_version_1_still_loads():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade ftguard"),
+        ({"version": 3}, "upgrade ftguard"),
         ({"format": "other"}, "not a campaign's report"),
         ({"failures": [{}]}, "is damaged"),
         ({"by_kind": {"memory": {"silent": -1}}}, "not counts"),

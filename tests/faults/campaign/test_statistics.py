@@ -62,12 +62,12 @@ def test_no_failure_gives_a_finite_bound_that_grows_with_the_trials():
     assert few.gain == pytest.approx(0.5 / (2 * clopper_pearson(0, 1000)[1]), rel=1e-3)
     assert many.gain == pytest.approx(10 * few.gain, rel=0.01)
     assert few.interval == (few.gain, math.inf)
-    assert str(few) == "at least 67.9"
+    assert str(few).startswith("at least 67.9 in the line model")
 
 
 def test_a_bare_program_that_never_fails():
     never, sometimes = made_up(memory=(10, 100, 0)), made_up(memory=(10, 100, 1))
-    assert str(compare(never, never)) == "unknown: neither failed"
+    assert str(compare(never, never)).startswith("unknown: neither failed")
     assert compare(never, sometimes).gain == 0
 
 
@@ -114,7 +114,7 @@ def test_the_estimate_follows_the_model():
     assert low < found.mttc_days < high < 1 / (1e-4 * bits * floor)
     assert found.fits
     assert found.notes == ()
-    assert "Python statements and values" in str(found)
+    assert "figures of the line model" in str(found)
 
 
 def test_the_estimate_of_a_bare_program_and_of_multiple_upsets():
