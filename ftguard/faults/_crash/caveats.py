@@ -20,6 +20,8 @@ def of_scope(lines: Lines, trace: Trace | None) -> Iterator[str]:
         yield f"No line of {_listed(lines.idle_modules)} ran in the job."
     if trace is not None and trace.unscoped:
         yield f"Code outside modules= made {trace.unscoped} file calls, which were not points."
+    if trace is not None and trace.goes_on:
+        yield "Files were still being changed after the job had returned; no fault came there."
     if trace is not None and trace.queues:
         yield f"The job sets up {_listed(trace.queues)}; writes made through that went unseen."
 
@@ -62,6 +64,8 @@ def of_power_cuts(trace: Trace, history: History) -> Iterator[str]:
         )
     if outside := [path for path in trace.outside if os.path.isfile(path)]:
         yield f"Nothing was lost of what the job writes outside its folder: {_listed(outside)}."
+    if trace.goes_on:
+        return
     paths = (os.path.join(history.root, path) for path in differences(history))
     if unseen := [os.path.basename(path) for path in paths if not is_sqlite_index(path)]:
         yield f"{_listed(unseen)} changed in a way that was not seen, and so was never lost."

@@ -77,10 +77,10 @@ class History:
     changes: list[Change] = field(default_factory=list)
     with_data: set[int] = field(default_factory=set)  # the nodes whose bytes were recorded
 
-    def in_trial(self) -> set[int]:
-        """The nodes that are in the trial's root at some time."""
+    def in_trial(self, count: int | None = None) -> set[int]:
+        """The nodes that are in the trial's root at some time in the first `count` changes."""
         children = {number: set(node.entries.values()) for number, node in enumerate(self.nodes)}
-        for change in self.changes:
+        for change in self.changes[:count]:
             if isinstance(change, NameChange):
                 for entry in change.entries:
                     if entry.node is not None:
@@ -115,7 +115,7 @@ class History:
                 settle(each for each in earlier if isinstance(self.changes[each], Resize))
             else:
                 earlier.add(index)
-        inside = self.in_trial()
+        inside = self.in_trial(count)
         return sorted(index for node in inside & waiting.keys() for index in waiting[node])
 
     def prerequisites(self, count: int | None = None) -> dict[int, list[int]]:

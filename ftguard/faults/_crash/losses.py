@@ -8,7 +8,7 @@ from itertools import chain, islice, zip_longest
 from typing import TypeVar
 
 from ftguard.faults._crash.history import Change, History, NameChange, Resize, Write
-from ftguard.faults._crash.states import Fate, Loss
+from ftguard.faults._crash.states import Fate, Loss, possible
 
 _T = TypeVar("_T")
 
@@ -37,6 +37,14 @@ def losses(history: History, unsynced: list[int], dice: random.Random) -> Iterat
         (_lost(set(unsynced) - {index}) for index in reversed(unsynced)),
         (random_loss(unsynced, dice) for _ in range(_RANDOM_LOSSES if unsynced[1:] else 0)),
     )
+
+
+def nth_loss(history: History, rank: int | None, dice: random.Random) -> Loss:
+    """A loss that is possible at the end of this history: that one of `losses`, or any."""
+    unsynced = history.unsynced()
+    ranked = () if rank is None else islice(losses(history, unsynced, dice), rank, rank + 1)
+    loss = next(iter(ranked), None)
+    return possible(history, random_loss(unsynced, dice) if loss is None else loss, unsynced)
 
 
 def random_loss(unsynced: Iterable[int], dice: random.Random) -> Loss:

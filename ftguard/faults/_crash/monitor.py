@@ -47,6 +47,7 @@ class Trace:
     struck_at: Place | None = None
     unscoped: int = 0
     has_children: bool = False
+    goes_on: bool = False  # changing its files after the job has returned
     outside: set[str] = field(default_factory=set)
     mapped: set[str] = field(default_factory=set)
     queues: set[str] = field(default_factory=set)
@@ -144,7 +145,10 @@ class Monitor:
         if stage == Stage.DYING:
             self._is_over = True
             return
-        call = self._file_call(thread) if stage == Stage.RUNNING else None
+        call = self._file_call(thread)
+        if call is not None and stage != Stage.RUNNING:
+            self.trace.goes_on |= self._is_inside(call.path)
+            call = None
         place = IMPORTING if call is None else self._place_of(thread)
         if call is None or (place == IMPORTING and not self._is_inside(call.path)):
             self._tracer.resume(thread)

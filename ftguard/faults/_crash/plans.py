@@ -13,7 +13,7 @@ from ftguard.faults._crash.losses import in_turn, losses, missing_syncs
 from ftguard.faults._crash.monitor import Trigger
 from ftguard.faults._crash.places import Place
 from ftguard.faults._crash.points import Points, choose
-from ftguard.faults._crash.states import Loss, possible, state_after
+from ftguard.faults._crash.states import possible, state_after
 
 _LOSSES_LOOKED_AT = 64  # for one point
 _STATES_A_POINT = 16
@@ -24,7 +24,10 @@ class Trial(NamedTuple):
     number: int  # of its point
     place: Place
     trigger: Trigger
-    loss: Loss | None = None
+    # Which of the point's losses. It is worked out anew from the trial's own history, which threads
+    # may have made different from the first run's.
+    loss: int | None = None
+    missing_syncs: int = 0
 
 
 class Choice(NamedTuple):
@@ -91,7 +94,7 @@ def power_cuts(points: Points, history: History, choice: Choice) -> Plan:
         random.Random(choice.seed).shuffle(others)
         trials = list(islice(chain(in_turn(*map(at, first)), *map(at, others)), most))
     # At one point, the first trial to fail is then one that names the fewest missing syncs.
-    trials.sort(key=lambda trial: (trial.number, len(missing_syncs(history, trial.loss or {}))))
+    trials.sort(key=lambda trial: (trial.number, trial.missing_syncs))
     if len(trials) == most:
         return Plan(points.end, trials, _sampled(points.end))
     some = "Where a cut could leave many states, a sample of them was tried."
@@ -117,16 +120,21 @@ class _States:
         unsynced = history.unsynced(count)
         self.left_some_out |= len(unsynced) > 2
         looked_at = _LOSSES_LOOKED_AT if is_thorough or number in points.calls else 1
-        dice, given = random.Random(f"{self._seed}:{number}"), 0
+        dice, given = dice_for(self._seed, number), 0
         for rank, wanted in enumerate(islice(losses(history, unsynced, dice), looked_at)):
             loss = possible(history, wanted, unsynced)
             key = hash((outside, *state_after(history, loss, count).items()))
             if key not in seen or (is_before_sync and loss and rank == 0):
                 seen.add(key)
-                yield Trial(number, points.place(number), points.trigger(number), loss)
+                missing = len(missing_syncs(history, loss))
+                yield Trial(number, points.place(number), points.trigger(number), rank, missing)
                 given += 1
             if given == _STATES_A_POINT and not is_thorough:
                 return
+
+
+def dice_for(seed: int, point: int) -> random.Random:
+    return random.Random(f"{seed}:{point}")
 
 
 def _sampled(total: int) -> str:

@@ -164,7 +164,7 @@ class CrashTest:
         return plan
 
     def _trial(self, trial: Trial, points: Points, plan: Plan) -> Violation | None:
-        dice = random.Random(f"{self.choice.seed}:{trial.number}")
+        dice = plans.dice_for(self.choice.seed, trial.number)
         endings: list[_Ending] = []
         broken = None
         with self._prepared_folder() as folder:
@@ -210,7 +210,7 @@ class CrashTest:
         step: Step,
         folder: Path,
         trigger: Trigger,
-        loss: states.Loss | None,
+        rank: int | None,
         dice: random.Random,
         endings: list[_Ending],
     ) -> None:
@@ -229,9 +229,7 @@ class CrashTest:
             died_early = self.fault != "disk-full" and (not place or place.moment != AFTER_JOB)
             endings.append(_Ending(place, error is None and not died_early, error))
         if seen.trace is not None and (history := seen.trace.history) is not None:
-            unsynced = history.unsynced()
-            wanted = losses.random_loss(unsynced, dice) if loss is None else loss
-            loss = states.possible(history, wanted, unsynced)
+            loss = losses.nth_loss(history, rank, dice)
             spared(states.undo, history, loss)
             endings[-1] = endings[-1]._replace(missing_syncs=tuple(losses.described(history, loss)))
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ftguard.faults._crash import job, states
-from ftguard.faults._crash.losses import random_loss
+from ftguard.faults._crash.losses import nth_loss
 from ftguard.faults._crash.places import Scope
 from ftguard.faults._crash.processes import Processes, Seen, Watch
 from ftguard.faults._invariants import fresh_folder
@@ -104,7 +104,6 @@ def test_the_history_replays_to_the_real_files_and_back(processes, program, dice
         assert modelled(history, {}) == files_in(folder.parent)
         everything = dict.fromkeys(range(len(history.changes)), states.Fate.LOST)
         assert modelled(history, everything) == before
-        unsynced = history.unsynced()
-        loss = states.possible(history, random_loss(unsynced, dice), unsynced)
+        loss = nth_loss(history, None, dice)
         states.undo(history, loss)
         assert modelled(history, loss) == files_in(folder.parent)
