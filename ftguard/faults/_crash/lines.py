@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from inspect import CO_COROUTINE
 from types import CodeType, FrameType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -113,12 +114,13 @@ class CursorWatcher(LineWatcher):
             if _getpid() == self._pid:
                 self._visit(place)
         elif event == "return":
-            self._show(frame.f_back)
+            # A coroutine that waits is still the likeliest cause of what other threads do.
+            self._show(frame.f_back, latest=not frame.f_code.co_flags & CO_COROUTINE)
 
-    def _show(self, frame: FrameType | None) -> None:
+    def _show(self, frame: FrameType | None, *, latest: bool = True) -> None:
         place = self._place_of(frame)
         is_line = place is not None and place is not UNSCOPED
-        self._cursor.show(threading.get_native_id(), place, latest=is_line)
+        self._cursor.show(threading.get_native_id(), place, latest=latest and is_line)
 
     def _place_of(self, frame: FrameType | None) -> Place | None:
         while frame is not None and frame.f_code is not run_job.__code__:

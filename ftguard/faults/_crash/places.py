@@ -42,6 +42,8 @@ class Scope(NamedTuple):
             return False
         if self.modules is not None:
             return is_within(module, self.modules)
+        if file.startswith("<attrs "):  # generated code belongs to the module of its class
+            file = str(frame.f_globals.get("__file__", file))
         return is_within(module, (self.home,)) or not is_library(file)
 
 

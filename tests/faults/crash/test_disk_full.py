@@ -60,7 +60,9 @@ def by_cp(folder):
     assert subprocess.run(command, cwd=folder, stderr=subprocess.DEVNULL).returncode >= 0
 
 
-@pytest.mark.parametrize("job", [by_writev, by_copyfile, by_cp])
+@pytest.mark.parametrize(
+    "job", [by_writev, by_copyfile, pytest.param(by_cp, marks=pytest.mark.long)]
+)
 def test_each_kind_of_write_is_cut_short(job):
     found = set()
 

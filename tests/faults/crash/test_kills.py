@@ -208,9 +208,9 @@ def test_modules_that_leave_something_out_are_mentioned():
     ("job", "source"),
     [
         (jobs.save_through_to_thread, "asyncio.to_thread("),
-        (jobs.save_in_pool, "pool.submit("),
+        pytest.param(jobs.save_in_pool, "pool.submit(", marks=pytest.mark.long),
         (jobs.save_in_child, "subprocess.run("),
-        (jobs.save_in_fork, "write_text("),
+        pytest.param(jobs.save_in_fork, "write_text(", marks=pytest.mark.long),
         (jobs.save_in_c, "libc.fopen("),
         (jobs.save_what_a_call_gives, "write_text(new_text())"),
     ],
@@ -259,6 +259,7 @@ def test_a_check_that_stops_answering_has_failed():
     assert "after_kill returned None" in report.violations[0].problem
 
 
+@pytest.mark.long
 def test_a_check_can_ask_whether_the_job_had_returned():
     answers = []
     crash_test(
@@ -270,6 +271,7 @@ def test_a_check_can_ask_whether_the_job_had_returned():
     assert set(answers[1:-1]) == {False}
 
 
+@pytest.mark.long
 def test_a_thread_that_outlives_the_job_adds_no_points():
     def job():
         threading.Timer(600, jobs.loop).start()
@@ -326,4 +328,5 @@ def test_a_store_that_outlasts_the_trials_is_an_error_and_not_a_pass(tmp_path):
         crash_test(
             lambda folder: charge("a", folder),
             after_rerun=lambda folder: len(jobs.lines(folder / "charges")) <= 1,
+            sample=6,
         )

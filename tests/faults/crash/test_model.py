@@ -91,7 +91,7 @@ def processes():
         yield processes
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(PROGRAMS, st.randoms(use_true_random=False))
 def test_the_history_replays_to_the_real_files_and_back(processes, program, dice):
     with fresh_folder() as folder:

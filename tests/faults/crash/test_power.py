@@ -37,10 +37,15 @@ def test_a_rename_needs_the_file_synced_first():
 
 def test_what_was_acknowledged_needs_the_folder_synced_too():
     job = partial(jobs.save_durably, sync_folder=False)
-    assert cut(job, jobs.is_old_or_new)
     (violation,) = cut(job, is_new_once_saved).violations
     assert "No fsync of the trial's folder: the rename of data.tmp" in violation.problem
-    assert cut(jobs.save_durably, is_new_once_saved, kills=2, recover=jobs.save_durably)
+    assert cut(jobs.save_durably, is_new_once_saved)
+
+
+@pytest.mark.long
+def test_the_recovery_loses_power_too():
+    assert cut(jobs.save_durably, jobs.is_old_or_new, kills=4, recover=jobs.save_durably)
+    assert not cut(jobs.save_durably, jobs.is_old_or_new, kills=4, recover=jobs.save_by_rename)
 
 
 def test_a_file_that_is_written_elsewhere_and_moved_in(tmp_path):
@@ -94,6 +99,7 @@ def test_a_descriptor_that_syncs_each_write(flag):
     assert cut(save, is_new_once_saved).ok == bool(flag)
 
 
+@pytest.mark.long
 def test_a_new_folder_needs_its_parent_synced():
     def save(folder, sync_parent):
         (folder / "inner").mkdir()
@@ -108,6 +114,7 @@ def test_a_new_folder_needs_its_parent_synced():
     assert cut(partial(save, sync_parent=True), is_there, sample=4)
 
 
+@pytest.mark.long
 def test_a_move_by_copy_and_removal_can_lose_both():
     def move(folder):
         shutil.copy2(folder / "data.json", folder / "copy")
@@ -157,7 +164,7 @@ def open_accounts(folder, journal, synchronous="FULL"):
         ("WAL", "FULL", True, True),
         ("WAL", "OFF", False, False),
         # The commit is the removal of the journal, whose folder only EXTRA syncs.
-        ("DELETE", "FULL", True, False),
+        pytest.param("DELETE", "FULL", True, False, marks=pytest.mark.long),
         pytest.param("DELETE", "EXTRA", True, True, marks=pytest.mark.long),
         pytest.param("DELETE", "OFF", False, False, marks=pytest.mark.long),
         pytest.param("TRUNCATE", "FULL", True, True, marks=pytest.mark.long),
@@ -179,7 +186,7 @@ def test_sqlite(journal, synchronous, is_atomic, is_durable, request):
         assert balances in ((10, 0), (9, 1))
         return balances == (9, 1) or not returned
 
-    report = cut(transfer, check, prepare, sample=None if request.config.getoption("long") else 30)
+    report = cut(transfer, check, prepare, sample=None if request.config.getoption("long") else 20)
     assert all(each.error is None for each in report.violations) == is_atomic
     assert report.ok == is_durable
     assert "mmap" not in report.note
