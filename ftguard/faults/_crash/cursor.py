@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import mmap
 import os
+import tempfile
 from enum import IntEnum
 
 from ftguard.faults._crash.places import Place
@@ -27,11 +28,18 @@ class Stage(IntEnum):
     OVER = 5
 
 
+def _unnamed_file() -> int:
+    # Not os.memfd_create, which conda's builds of Python lack.
+    descriptor, path = tempfile.mkstemp(prefix="ftguard-")
+    os.unlink(path)
+    return descriptor
+
+
 class Cursor:
     """The tracer makes one for each run, and the job opens it by its `path`."""
 
     def __init__(self, path: str | None = None) -> None:
-        self._fd = os.memfd_create("ftguard") if path is None else os.open(path, os.O_RDWR)
+        self._fd = _unnamed_file() if path is None else os.open(path, os.O_RDWR)
         self.path = path or f"/proc/{os.getpid()}/fd/{self._fd}"
         os.ftruncate(self._fd, _COUNTERS + 16)
         self._memory = mmap.mmap(self._fd, 0)
