@@ -1,11 +1,13 @@
 """The entry of the guards that save their inputs and judge their results.
 
 An upset can slip through only before the inputs have a checksum, or after the result's last check.
-So a call saves its arguments before it sets anything up, and checks the seal as its last step.
+So a call saves its arguments before it sets anything up, and ends in three steps: it checks the
+seal while it can still decide afresh, frees its copies, and checks the seal again.
 """
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
@@ -14,12 +16,16 @@ from ftguard._core import clock
 from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Function, Kwargs, drive, is_future, is_unfinished, refuse
 from ftguard._core.guard import Guard
+from ftguard._core.held import hash_arrays
 from ftguard._core.inputs import Inputs, Saving
-from ftguard._core.objects import ATOMS, prepare_async, stateless
+from ftguard._core.objects import ATOMS, stateless
+from ftguard._core.recorder import record
 from ftguard._core.seal import NoSeal, Seal
 from ftguard._core.snapshot import Snapshot
 from ftguard._core.streams import note_type, ordinary
 from ftguard.errors import CorruptState
+
+_BUILT_IN = ATOMS | {list, dict, set, frozenset, tuple}
 
 # A sealed result; what decides the call afresh should the seal turn out to be broken; and the
 # failures masked on the way, to be emptied at the end, since their tracebacks lead back to them.
@@ -54,57 +60,40 @@ class CheckedGuard(Guard):
         raise NotImplementedError
 
     async def run(self, call: Call, head_start: HeadStart | None = None) -> Any:
-        values = (*call.args, *call.kwargs.values())
-        if not ordinary.issuperset(map(type, values)):
-            await prepare_async(values)
-        inputs = Inputs(self.saving, call)
+        seal = await self._decided(call, head_start)
+        if seal.is_quick and not seal.is_intact():
+            self._report_late_change()
+        return seal.held[0]
+
+    async def _decided(
+        self, call: Call, head_start: HeadStart | None, saved: Snapshot | None = None
+    ) -> Seal:
+        """The result under an intact seal. Whatever it took is freed as this returns."""
+        inputs = Inputs(self.saving, call, saved)
         if head_start is not None:
             inputs.flow = head_start.flow
         try:
             seal, again, failures = await self.decide(call, inputs, head_start)
             if not seal.is_intact():
-                return await again()
+                seal = NoSeal(await again())
         except BaseException:
             inputs.give_back()
             raise
         if failures:
             failures.clear()
-        if seal.is_large:
-            del again
-            self._free_and_check(inputs, seal)
-        return seal.held[0]
+        return seal
 
-    def _run_now(self, call: Call, saved: Snapshot | None, head_start: HeadStart | None) -> Any:
-        """`run`, for a plain function: the end of a coroutine would lengthen the last window."""
-        inputs = Inputs(self.saving, call, saved)
-        if head_start is not None:
-            inputs.flow = head_start.flow
-        try:
-            seal, again, failures = drive(self.decide(call, inputs, head_start))
-            if not seal.is_intact():
-                return drive(again())
-        except BaseException:
-            inputs.give_back()
-            raise
-        if failures:
-            failures.clear()
-        if seal.is_large:
-            del again
-            self._free_and_check(inputs, seal)
-        return seal.held[0]
-
-    def _free_and_check(self, saved: Inputs | Snapshot | None, seal: Seal) -> None:
-        """Freeing large copies takes longer than a check, so one more check comes after it."""
-        if saved is None:
+    def _report_late_change(self) -> None:
+        """The result changed when nothing was left to decide the call afresh with."""
+        if threading.active_count() > 1:  # then it is far likelier to be shared than to be hit
+            self.reporter.emit("disagreement", what="the result changed as it was returned")
             return
-        saved.discard()
-        if not seal.is_intact():
-            self.reporter.emit("gave_up")
-            raise CorruptState(
-                "the result changed after it had passed and the saved inputs had been freed. "
-                "Its memory was hit, or another thread is writing to it.",
-                guard=self.name,
-            )
+        self.reporter.emit("gave_up")
+        raise CorruptState(
+            "the result was damaged in memory just after it had passed. The call's changes to its "
+            "arguments stand, and may be damaged too; rebuild them from their source.",
+            guard=self.name,
+        )
 
     def entry(self) -> Function:
         saving = self.saving
@@ -138,75 +127,102 @@ class CheckedGuard(Guard):
         return enter_async
 
     def _plain_entry(self, may_skip_saving: bool, need_no_saving: Function) -> Function:
-        target, saving, reporter, run = self.target, self.saving, self.reporter, self._run_now
-        judge, seal_of, free_and_check = self.judge, self.seal, self._free_and_check
-        is_timed, position, are_ordinary = self.is_timed, positions.get, ordinary.issuperset
+        target, saving, reporter, decided = self.target, self.saving, self.reporter, self._decided
+        judge, seal_of, report_late_change = self.judge, self.seal, self._report_late_change
+        is_timed, position = self.is_timed, positions.get
+        are_built_in, are_ordinary = _BUILT_IN.issuperset, ordinary.issuperset
         saves_arguments = saving.everything or saving.copies
         state = saving.state if saving.everything else ()
         saves_apart = not saving.everything and bool(saving.names or saving.state)
         tries_first = self.takes_shortcut and not saves_apart
 
+        def save(args: Args, kwargs: Kwargs, values: Args) -> Snapshot | None:
+            """None if the arguments need the closer look that `Inputs` gives them."""
+            if are_built_in(map(type, values)):
+                return Snapshot.of(record((args, kwargs, state)), reporter, ())
+            if are_ordinary(map(type, values)):
+                hashed = hash_arrays(values)
+                return Snapshot.of(record((args, kwargs, state)), reporter, hashed)
+            return None
+
+        def try_first(args: Args, kwargs: Kwargs, saved: Snapshot, flow: Any) -> Seal | HeadStart:
+            """Most calls pass at the first attempt, and then nothing more needs to be set up."""
+            started = is_timed and clock.now()
+            try:
+                result = target(*args, **kwargs)
+            except Exception as error:
+                return HeadStart(started, flow, _raising(error))
+            if type(result) not in ordinary:
+                _check_is_finished(target, result)
+            if judge is None:
+                return NoSeal(result)
+            seal = seal_of(result, args, kwargs)
+            if type(result) not in ordinary:  # it may be an iterator, which no test may use up
+                return HeadStart(started, flow, _returning(result), None, seal)
+            try:
+                passed = judge(result, args, kwargs, saved.copy)
+            except Exception as error:
+                return HeadStart(started, flow, _returning(result), _raising(error), seal)
+            if passed is not True:
+                return HeadStart(started, flow, _returning(result), _returning(passed), seal)
+            if not seal.is_intact():  # it is judged once more, and that verdict stands
+                return HeadStart(started, flow, _returning(result), None, NoSeal(result))
+            return seal
+
         def enter(*args: Any, **kwargs: Any) -> Any:
             values = (*args, *kwargs.values()) if kwargs else args
             saved = None
-            if not (may_skip_saving and need_no_saving(map(type, values))):
-                if saves_arguments and are_ordinary(map(type, values)):
-                    saved = Snapshot(args, kwargs, state, reporter=reporter)
-                if saved is None or saved.opaque or not tries_first:
-                    reporter.calls += 1
-                    return run(Call(target, args, kwargs, False), saved, None)
-
-            # Most calls pass at the first attempt, and then nothing more needs to be set up.
-            reporter.calls += 1
-            flow = position()
-            started = is_timed and clock.now()
-            seal = verdict = None
-            try:
-                result = target(*args, **kwargs)
-            except BaseException as error:
-                attempt = _raising(error)
-            else:
+            outcome: Any = None
+            if may_skip_saving and need_no_saving(map(type, values)):
+                # This is `try_first` cut down to what a call without saved state or seal needs.
+                reporter.calls += 1
+                flow = position()
+                started = is_timed and clock.now()
                 try:
-                    if type(result) not in ordinary:
-                        note_type(type(result))
-                    elif judge is None:
+                    result = target(*args, **kwargs)
+                except BaseException as error:
+                    outcome = HeadStart(started, flow, _raising(error))
+                else:
+                    if judge is None and type(result) in ordinary:
                         return result
-                    elif saved is None and type(result) in ATOMS:
-                        passed = judge(result, args, kwargs)
-                        if passed is True:
-                            return result
-                        verdict = _returning(passed)
-                    else:
-                        seal = seal_of(result, args, kwargs)
-                        passed = judge(result, args, kwargs, saved and saved.copy)
-                        if passed is not True:
+                    verdict = None
+                    if judge is not None and type(result) in ATOMS:
+                        try:
+                            passed = judge(result, args, kwargs)
+                        except BaseException as error:
+                            verdict = _raising(error)
+                        else:
+                            if passed is True:
+                                return result
                             verdict = _returning(passed)
-                        elif not seal.is_intact():
-                            seal = NoSeal(result)  # it is judged once more, and that verdict stands
-                        elif not seal.is_large:
-                            return result
-                except Exception as error:
-                    verdict = _raising(error)
-                except BaseException:
-                    _roll_back(saved, flow)
-                    raise
-                if verdict is None and seal is not None and seal.is_large:
-                    free_and_check(saved, seal)
-                    return result
-                if is_unfinished(type(result)) or is_future(type(result)):
-                    _roll_back(saved, flow)
-                    refuse(target, result)
-                attempt = _returning(result)
-            head_start = HeadStart(started, flow, attempt, verdict, seal)
-            return run(Call(target, args, kwargs, False), saved, head_start)
+                    _check_is_finished(target, result)
+                    outcome = HeadStart(started, flow, _returning(result), verdict)
+            else:
+                if saves_arguments:
+                    saved = save(args, kwargs, values)
+                reporter.calls += 1
+                if tries_first and saved is not None and not saved.opaque:
+                    flow = position()
+                    try:
+                        outcome = try_first(args, kwargs, saved, flow)
+                    except BaseException:
+                        saved.restore()
+                        positions.set(flow)
+                        raise
+            if not isinstance(outcome, Seal):
+                outcome = drive(decided(Call(target, args, kwargs, False), outcome, saved))
+            del saved
+            if outcome.is_quick and not outcome.is_intact():
+                report_late_change()
+            return outcome.held[0]
 
         return enter
 
 
-def _roll_back(saved: Snapshot | None, flow: Any) -> None:
-    if saved is not None:
-        saved.restore()
-    positions.set(flow)
+def _check_is_finished(target: Function, result: Any) -> None:
+    if is_unfinished(type(result)) or is_future(type(result)):
+        refuse(target, result)
+    note_type(type(result))
 
 
 def _returning(value: Any) -> Function:

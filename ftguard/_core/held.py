@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator, Sequence
+from array import array
+from collections.abc import Iterable, Sequence
+from pickle import PickleBuffer
 from typing import Any
 
-from xxhash import xxh3_64_intdigest as checksum
+import xxhash
+
+checksum = xxhash.xxh3_64_intdigest
 
 # Small enough to search for one flipped bit in a fraction of a second, and large enough that the
 # loop over the blocks costs little beside the hashing.
@@ -22,8 +26,8 @@ class HeldTwice:
 
     __slots__ = ("_checksum", "data", "spare")
 
-    def __init__(self, data: bytes) -> None:
-        self._checksum = checksum(data)
+    def __init__(self, data: bytes, known_checksum: int) -> None:
+        self._checksum = known_checksum
         self.data = data
         self.spare = bytearray(data)
 
@@ -49,8 +53,12 @@ class HeldOnce:
     __slots__ = ("_checksums", "_sizes", "data")
 
     def __init__(self, parts: Sequence[memoryview]) -> None:
-        self._checksums = [checksum(block) for part in parts for block in _blocks(part)]
-        self._sizes = [len(part) for part in parts]
+        checksums = array("Q")
+        for part in parts:
+            for start in range(0, len(part), _BLOCK):
+                checksums.append(checksum(part[start : start + _BLOCK]))
+        self._checksums = checksums
+        self._sizes = list(map(len, parts))
         self.data: Any = parts
 
     def take_copy(self) -> None:
@@ -63,21 +71,52 @@ class HeldOnce:
     def mend(self) -> bool:
         """Put right one flipped bit in each block, and say whether there was any."""
         was_hit = False
-        for block, expected in zip(self._own_blocks(), self._checksums, strict=True):
-            if checksum(block) != expected:
-                _flip_back(block, expected)
-                was_hit = True
+        rest, checksums = memoryview(self.data), iter(self._checksums)
+        for size in self._sizes:
+            part, rest = rest[:size], rest[size:]
+            for start in range(0, size, _BLOCK):
+                block, expected = part[start : start + _BLOCK], next(checksums)
+                if checksum(block) != expected:
+                    _flip_back(block, expected)
+                    was_hit = True
         return was_hit
 
-    def _own_blocks(self) -> Iterator[memoryview]:
-        rest = memoryview(self.data)
-        for size in self._sizes:
-            yield from _blocks(rest[:size])
-            rest = rest[size:]
+
+def hash_arrays(arguments: Iterable[Any]) -> list[HeldOnce]:
+    """Hash the large numpy arrays among a call's arguments, before anything else is done.
+
+    With cold caches, finding out what an object is made of takes as long as hashing megabytes.
+    """
+    numpy = sys.modules.get("numpy")
+    hashed: list[HeldOnce] = []
+    if numpy is None:
+        return hashed
+    for value in arguments:
+        if type(value) is numpy.ndarray and value.nbytes > _BLOCK and not value.dtype.hasobject:
+            try:
+                view = PickleBuffer(value).raw()
+            except (ValueError, BufferError):  # it has gaps, or a type that no buffer can describe
+                continue
+            hashed.append(HeldOnce((view,)))
+    return hashed
 
 
-def _blocks(part: memoryview) -> Iterator[memoryview]:
-    return (part[start : start + _BLOCK] for start in range(0, len(part), _BLOCK))
+def hold_each(buffers: list[memoryview], hashed: Iterable[HeldOnce]) -> list[HeldOnce]:
+    """Hash each buffer, unless that has been done."""
+    known = {_place(each.data[0]): each for each in hashed}
+    held = []
+    for buffer in buffers:
+        found = known.pop(_place(buffer), None) if known else None
+        if found is None:
+            # A small one is copied at once, which leaves another thread no time to write to it.
+            found = HeldOnce((buffer if len(buffer) > _BLOCK else memoryview(bytes(buffer)),))
+        held.append(found)
+    return held
+
+
+def _place(buffer: memoryview) -> tuple[int, int]:
+    address, _ = sys.modules["numpy"].frombuffer(buffer, "u1").__array_interface__["data"]
+    return address, len(buffer)
 
 
 def _flip_back(block: memoryview, expected: int) -> None:

@@ -11,8 +11,9 @@ from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Kwargs, Unguardable
 from ftguard._core.guard import Guard
+from ftguard._core.held import HeldOnce, hash_arrays
 from ftguard._core.lost import warn, warn_lost
-from ftguard._core.objects import has_state, prepare
+from ftguard._core.objects import has_state
 from ftguard._core.replay import ReplayedIterator, Stream, View
 from ftguard._core.snapshot import Snapshot
 from ftguard._core.streams import note_type, ordinary, stream_of
@@ -106,11 +107,13 @@ class Inputs:
         self.streams: dict[int, Stream] = {}
         if saved is None:
             values = (*args, *kwargs.values())
+            saves_arguments = saving.everything or saving.copies
+            hashed = hash_arrays(values) if saves_arguments else ()
             if not ordinary.issuperset(map(type, values)):
-                prepare(values)
                 self._find_streams()
-            if saving.everything or saving.copies:
-                saved = self._save(args, kwargs, saving.state if saving.everything else ())
+            if saves_arguments:
+                state = saving.state if saving.everything else ()
+                saved = self._save(args, kwargs, state, hashed=hashed)
         self._all = saved
         undo = saved if saving.everything else None
         if undo is None and (saving.names or saving.state):
@@ -206,10 +209,10 @@ class Inputs:
             )
             told.add(NoneType)
 
-    def _save(self, *roots: Any) -> Snapshot:
+    def _save(self, *roots: Any, hashed: Collection[HeldOnce] = ()) -> Snapshot:
         streams = self.streams.items()
         leave = [key for key, stream in streams if isinstance(stream, ReplayedIterator)]
-        return Snapshot(*roots, reporter=self._saving.reporter, leave=leave)
+        return Snapshot(*roots, reporter=self._saving.reporter, leave=leave, hashed=hashed)
 
     def _find_streams(self) -> None:
         saving = self._saving

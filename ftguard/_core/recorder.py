@@ -8,6 +8,7 @@ Large buffers stay outside the pickle, as views of the live objects.
 from __future__ import annotations
 
 import pickle
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from io import BytesIO
@@ -15,6 +16,7 @@ from itertools import compress, count, filterfalse
 from types import FunctionType
 from typing import Any
 
+from ftguard._core.held import checksum
 from ftguard._core.objects import Adapter, adapter_of, adapter_of_type
 from ftguard._core.objects.basic import Unreadable
 
@@ -41,34 +43,49 @@ class _Chunks(list[Any]):
     write = list.append
 
 
-def record(roots: Any, leave: Collection[int] = (), *, flat: bool = False) -> Recorder:
+def record(roots: Any, leave: Collection[int] = ()) -> Recorder:
     """Record `roots` and all they reach, except the state of objects whose ids are in `leave`."""
+    try:
+        recorder = _ready.pop()
+    except IndexError:  # other threads have taken them all
+        recorder = _new(Recorder)
+    try:
+        recorder.dump(roots)
+        if recorder.nodes:
+            recorder.write_nodes(leave)
+        elif len(recorder.chunks) == 1 and not recorder.buffers:
+            recorder.checksum = checksum(recorder.chunks[0])
+        return recorder
+    except RuntimeError:  # nested too deeply, or another thread resized a container
+        pass
+    finally:
+        _ready.append(_new(Recorder))
+    recorder = _new(FlatRecorder)
+    recorder.write(roots)
+    recorder.write_nodes(leave)
+    return recorder
+
+
+def _new(kind: type[Recorder]) -> Recorder:
     chunks = _Chunks()
     buffers: list[pickle.PickleBuffer] = []
-    kind = FlatRecorder if flat else Recorder
     recorder = kind(chunks, PROTOCOL, True, buffers.append)
     recorder.chunks = chunks
     recorder.buffers = buffers
     recorder.nodes = []
-    try:
-        recorder.write(roots)
-        if recorder.nodes:
-            recorder.write_nodes(leave)
-        return recorder
-    except RuntimeError:  # nested too deeply, or another thread resized a container
-        if flat:
-            raise
-    return record(roots, leave, flat=True)
+    recorder.checksum = None
+    return recorder
 
 
 class Recorder(pickle.Pickler):
-    """Made by `record()`. It has no `__init__`, which would delay the saving of plain data."""
+    """Made by `record()`, and used once."""
 
-    __slots__ = ("__dict__", "buffers", "chunks", "nodes")
+    __slots__ = ("__dict__", "buffers", "checksum", "chunks", "nodes")
 
     chunks: list[Any]  # the pickle, in pieces
     buffers: list[pickle.PickleBuffer]
     nodes: list[Any]
+    checksum: int | None  # of the only chunk, if the data is small and plain
     opaque: Collection[Any] = ()  # the nodes with state that cannot be reached
     kinds: Collection[type] = ()  # of the nodes
     _latest_kind: type | None = None
@@ -172,6 +189,11 @@ class FlatRecorder(Recorder):
                 stack.append((item, True))
                 stack.extend((inner, False) for inner in _fixed_items(item))
         self.dump((*ordered, value))
+
+
+# Making a pickler takes longer than pickling a small list, and until then the list is unprotected.
+# So each is made ahead of its use.
+_ready = deque((_new(Recorder) for _ in range(8)), maxlen=8)
 
 
 def load(

@@ -10,27 +10,32 @@ from xxhash import xxh3_64
 
 from ftguard._core.recorder import PROTOCOL, Recorder, record
 
-_LARGE = 256 * 1024
+# For results of these sizes, freeing a call's copies takes longer than checking the seal. Larger
+# plain data is freed in a fraction of the time that it takes to read, and so are larger buffers,
+# which lie in huge pages.
+_MOST_PLAIN_BYTES = 16 * 1024
+_BUFFER_BYTES = range(1, 16 * 1024 * 1024)
 
 
 class Seal:
     """A mark of all the data that `held` reaches, whatever its size. `held[0]` is the result.
 
-    `is_large` says that its buffers are so large that freeing the like of them takes a while.
+    `is_quick` says that it is worth checking once more after the call's copies have been freed.
     """
 
-    __slots__ = ("_mark", "held", "is_large")
+    __slots__ = ("_mark", "held", "is_quick")
 
     def __init__(self, *held: Any) -> None:
         recorder = record(held)
         self.held = held
         self._mark: bytes | int
-        if len(recorder.chunks) == 1 and not (recorder.nodes or recorder.buffers):
-            self._mark = recorder.chunks[0]  # the quickest to check: small, plain data as it is
-            self.is_large = False
+        if recorder.checksum is not None:
+            self._mark = mark = recorder.chunks[0]  # the quickest to check is the pickle itself
+            self.is_quick = len(mark) <= _MOST_PLAIN_BYTES
         else:
             self._mark = _checksum(recorder)
-            self.is_large = sum(each.raw().nbytes for each in recorder.buffers) > _LARGE
+            size = sum(each.raw().nbytes for each in recorder.buffers)
+            self.is_quick = size in _BUFFER_BYTES
 
     def is_intact(self) -> bool:
         try:
@@ -42,13 +47,13 @@ class Seal:
 
 
 class NoSeal(Seal):
-    """For a result that nothing judges, so that there is no verdict to protect."""
+    """For a result with no verdict to protect, or with one that stands whatever happens."""
 
     __slots__ = ()
 
     def __init__(self, result: Any) -> None:
         self.held = (result,)
-        self.is_large = False
+        self.is_quick = False
 
     def is_intact(self) -> bool:
         return True

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from pickle import loads
-from typing import Any
+from typing import Any, Self
 
-from ftguard._core.held import Damaged, HeldOnce, HeldTwice
+from ftguard._core.held import Damaged, HeldOnce, HeldTwice, checksum, hold_each
 from ftguard._core.objects import Adapter, Resource
 from ftguard._core.objects.adapter import refill_dict
 from ftguard._core.objects.containers import refill_bytearray, refill_list, refill_set
 from ftguard._core.rebinding import LINKS, rebound
-from ftguard._core.recorder import State, load, record
+from ftguard._core.recorder import Recorder, State, load, record
 from ftguard._core.reporter import Reporter
 from ftguard._core.shield import shielded
 from ftguard.errors import CorruptState
@@ -28,35 +28,52 @@ class Snapshot(Resource):
     _buffers: Collection[HeldOnce]
 
     def __init__(
-        self, *roots: Any, reporter: Reporter | None = None, leave: Collection[int] = ()
+        self,
+        *roots: Any,
+        reporter: Reporter | None = None,
+        leave: Collection[int] = (),
+        hashed: Collection[HeldOnce] = (),
     ) -> None:
-        """Save `roots` and all they reach, except the objects whose ids are in `leave`."""
-        recorder = record(roots, leave)
-        chunks = recorder.chunks
-        if len(chunks) == 1 and not recorder.buffers:
-            self._image = HeldTwice(chunks[0])
-            self._buffers = ()
+        """Save `roots` and all they reach, except the objects whose ids are in `leave`.
+
+        `hashed` are the arrays among them that have their checksums already.
+        """
+        self._keep(record(roots, leave), reporter, hashed)
+
+    @classmethod
+    def of(cls, recorder: Recorder, reporter: Reporter, hashed: Collection[HeldOnce]) -> Self:
+        """From what has just been recorded, for a caller that cannot wait for `__init__`."""
+        snapshot = cls.__new__(cls)
+        snapshot._keep(recorder, reporter, hashed)
+        return snapshot
+
+    def _keep(
+        self, recorder: Recorder, reporter: Reporter | None, hashed: Collection[HeldOnce]
+    ) -> None:
+        if recorder.checksum is None:
+            self._hold(recorder.chunks, recorder.buffers, hashed)
         else:
-            self._hold(chunks, recorder.buffers)
-        chunks.clear()
+            self._image = HeldTwice(recorder.chunks[0], recorder.checksum)
+            self._buffers = ()
         self._recorder = recorder
         self._reporter = reporter
         self.opaque = recorder.opaque
         self.shared: list[Any] = []
 
-    def _hold(self, chunks: list[Any], buffers: list[Any]) -> None:
+    def _hold(self, chunks: list[Any], buffers: list[Any], hashed: Collection[HeldOnce]) -> None:
         """Hash everything large before any of it is copied."""
-        large = [HeldOnce([buffer.raw()]) for buffer in buffers]
-        self._buffers = tuple(large)
+        self._buffers = hold_each([buffer.raw() for buffer in buffers], hashed)
         if sum(map(len, chunks)) <= _MOST_HELD_TWICE:
-            self._image = HeldTwice(b"".join(chunks))
+            image = b"".join(chunks)
+            self._image = HeldTwice(image, checksum(image))
         else:
             self._image = HeldOnce([memoryview(chunk) for chunk in chunks])
-            large.append(self._image)
-        for each in large:
+            self._image.take_copy()
+        for each in self._buffers:
             each.take_copy()
         for buffer in buffers:
             buffer.release()  # an object cannot be resized while it is viewed
+        chunks.clear()
 
     def discard(self) -> None:
         """Free the saved state now, whoever still refers to the snapshot."""
@@ -75,15 +92,14 @@ class Snapshot(Resource):
 
     def copy(self, *, share_opaque: bool = False) -> list[Any]:
         """The roots as they were, as new objects. Resources and constants are shared."""
-        image = self._image
-        is_plain = not (self._recorder.nodes or self._buffers)
-        if is_plain and type(image) is HeldTwice and image.spare == image.data:
+        image: Any = self._image
+        if self._recorder.checksum is not None and image.spare == image.data:  # small and plain
             try:
                 roots = loads(image.data)
             except Exception:
                 pass  # the way below finds out why
             else:
-                if not self._mend():
+                if checksum(image.data) == self._recorder.checksum:
                     return list(roots)
         return self._from_intact_state(lambda: self._copy(share_opaque))
 
@@ -107,8 +123,9 @@ class Snapshot(Resource):
                 was_hit |= buffer.mend()
         except Damaged:
             raise CorruptState(
-                "the saved state is damaged beyond repair, so it cannot be restored. "
-                "Treat the arguments as lost, and rebuild them from their source.",
+                "the saved state is damaged beyond repair: its memory was hit, or another thread "
+                "wrote to a large buffer while it was being saved. Treat the arguments as lost, "
+                "and rebuild them from their source.",
                 guard=self._reporter.name if self._reporter else None,
             ) from None
         if was_hit and self._reporter:

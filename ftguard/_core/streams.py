@@ -7,17 +7,14 @@ from contextlib import suppress
 from typing import Any
 
 from ftguard._core.call import is_future, is_unfinished
-from ftguard._core.objects import ATOMS, adapter_of_type
+from ftguard._core.objects import ATOMS
 from ftguard._core.replay import ReplayedIterator, Stream, is_iterator, is_mock
 
-# Types that are not streams or unfinished work, and need no preparing. It grows as types are met.
+# Types that are neither streams nor unfinished work. It grows as types are met.
 ordinary: set[type] = {*ATOMS, list, dict, set, frozenset, tuple}
 
 
 def note_type(cls: type) -> None:
-    adapter = adapter_of_type(cls)
-    if adapter.needs_preparing or adapter.varies:
-        return
     if not (_is_file(cls) or is_iterator(cls) or is_unfinished(cls) or is_future(cls)):
         if len(ordinary) > 4096:  # classes can be made without end
             ordinary.intersection_update(ATOMS)
