@@ -40,7 +40,7 @@ def calls() -> Iterator[Figure]:
         "backoff": backoff.on_exception(backoff.expo, OSError, max_tries=3)(work),
     }
     rivals = {name: partial(fn, 1.5) for name, fn in functions.items()}
-    times = best_times(200, 100, **rivals)
+    times = best_times(50, 400, **rivals)
     for label, ours, peer, at_most in [
         ("recovery_block", "recovery_block", "tenacity", 0.05),
         ("recovery_block with accept", "with accept", "tenacity", 0.05),
@@ -76,7 +76,7 @@ def small_lists() -> Iterator[Figure]:
         "tenacity": tenacity.retry(stop=tenacity.stop_after_attempt(3))(work),
     }
     numbers = [n / 7 for n in range(16)]
-    times = best_times(100, 100, **{name: partial(fn, numbers) for name, fn in functions.items()})
+    times = best_times(20, 500, **{name: partial(fn, numbers) for name, fn in functions.items()})
     for name, at_most in zip(functions, (0.4, 0.4, 0.6, 1.2, None), strict=False):
         ratio, detail = times[name] / times["tenacity"], microseconds(times, name, "tenacity")
         yield Figure(f"list of 16: {name} / tenacity", ratio, at_most=at_most, detail=detail)

@@ -8,7 +8,7 @@ seal while it can still decide afresh, frees its copies, and checks the seal aga
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Collection, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from ftguard._core import clock
 from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Function, Kwargs, drive, is_future, is_unfinished, refuse
 from ftguard._core.guard import Guard
-from ftguard._core.held import hash_arrays
+from ftguard._core.held import HeldOnce, hash_arrays
 from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.objects import ATOMS, stateless
 from ftguard._core.recorder import record
@@ -45,7 +45,7 @@ class HeadStart:
 
 class CheckedGuard(Guard):
     saving: Saving
-    # Whether the first attempt is a plain call of the target, which the entry may make itself.
+    # Whether a first attempt needs no time limit, worker or lockout, and so no machinery.
     takes_shortcut = False
     judge: Function | None = None  # of (result, args, kwargs, a function that copies the inputs)
     is_timed = False
@@ -55,8 +55,11 @@ class CheckedGuard(Guard):
     ) -> Coroutine[Any, Any, Answer]:
         raise NotImplementedError
 
-    def seal(self, result: Any, args: Args, kwargs: Kwargs) -> Seal:
-        """Seal what `judge` is about to look at."""
+    def try_first(self, args: Args, kwargs: Kwargs, saved: Snapshot, flow: Any) -> Seal | HeadStart:
+        """Settle the usual case with nothing set up, or say how far that got.
+
+        It is for plain functions with ordinary arguments, and only if `takes_shortcut`.
+        """
         raise NotImplementedError
 
     async def run(self, call: Call, head_start: HeadStart | None = None) -> Any:
@@ -117,7 +120,7 @@ class CheckedGuard(Guard):
             try:
                 result = await target(*args, **kwargs)
             except BaseException as error:
-                head_start = HeadStart(started, flow, _raising(error))
+                head_start = HeadStart(started, flow, raising(error))
             else:
                 if type(result) not in ordinary and is_unfinished(type(result)):
                     refuse(target, result)
@@ -128,9 +131,8 @@ class CheckedGuard(Guard):
 
     def _plain_entry(self, may_skip_saving: bool, need_no_saving: Function) -> Function:
         target, saving, reporter, decided = self.target, self.saving, self.reporter, self._decided
-        judge, seal_of, report_late_change = self.judge, self.seal, self._report_late_change
+        judge, try_first, report_late_change = self.judge, self.try_first, self._report_late_change
         is_timed, position = self.is_timed, positions.get
-        are_built_in, are_ordinary = _BUILT_IN.issuperset, ordinary.issuperset
         saves_arguments = saving.everything or saving.copies
         state = saving.state if saving.everything else ()
         saves_apart = not saving.everything and bool(saving.names or saving.state)
@@ -138,36 +140,15 @@ class CheckedGuard(Guard):
 
         def save(args: Args, kwargs: Kwargs, values: Args) -> Snapshot | None:
             """None if the arguments need the closer look that `Inputs` gives them."""
-            if are_built_in(map(type, values)):
-                return Snapshot.of(record((args, kwargs, state)), reporter, ())
-            if are_ordinary(map(type, values)):
-                hashed = hash_arrays(values)
-                return Snapshot.of(record((args, kwargs, state)), reporter, hashed)
-            return None
-
-        def try_first(args: Args, kwargs: Kwargs, saved: Snapshot, flow: Any) -> Seal | HeadStart:
-            """Most calls pass at the first attempt, and then nothing more needs to be set up."""
-            started = is_timed and clock.now()
-            try:
-                result = target(*args, **kwargs)
-            except Exception as error:
-                return HeadStart(started, flow, _raising(error))
-            if type(result) not in ordinary:
-                _check_is_finished(target, result)
-            if judge is None:
-                return NoSeal(result)
-            seal = seal_of(result, args, kwargs)
-            if type(result) not in ordinary:  # it may be an iterator, which no test may use up
-                return HeadStart(started, flow, _returning(result), None, seal)
-            try:
-                passed = judge(result, args, kwargs, saved.copy)
-            except Exception as error:
-                return HeadStart(started, flow, _returning(result), _raising(error), seal)
-            if passed is not True:
-                return HeadStart(started, flow, _returning(result), _returning(passed), seal)
-            if not seal.is_intact():  # it is judged once more, and that verdict stands
-                return HeadStart(started, flow, _returning(result), None, NoSeal(result))
-            return seal
+            hashed: Collection[HeldOnce] = ()
+            for value in values:
+                if type(value) not in _BUILT_IN:
+                    if not ordinary.issuperset(map(type, values)):
+                        return None
+                    hashed = hash_arrays(values)
+                    break
+            recorder = record((args, kwargs, state))
+            return Snapshot.__new__(Snapshot).adopt(recorder, reporter, hashed)
 
         def enter(*args: Any, **kwargs: Any) -> Any:
             values = (*args, *kwargs.values()) if kwargs else args
@@ -181,7 +162,7 @@ class CheckedGuard(Guard):
                 try:
                     result = target(*args, **kwargs)
                 except BaseException as error:
-                    outcome = HeadStart(started, flow, _raising(error))
+                    outcome = HeadStart(started, flow, raising(error))
                 else:
                     if judge is None and type(result) in ordinary:
                         return result
@@ -190,13 +171,13 @@ class CheckedGuard(Guard):
                         try:
                             passed = judge(result, args, kwargs)
                         except BaseException as error:
-                            verdict = _raising(error)
+                            verdict = raising(error)
                         else:
                             if passed is True:
                                 return result
-                            verdict = _returning(passed)
-                    _check_is_finished(target, result)
-                    outcome = HeadStart(started, flow, _returning(result), verdict)
+                            verdict = returning(passed)
+                    check_is_finished(target, result)
+                    outcome = HeadStart(started, flow, returning(result), verdict)
             else:
                 if saves_arguments:
                     saved = save(args, kwargs, values)
@@ -206,7 +187,8 @@ class CheckedGuard(Guard):
                     try:
                         outcome = try_first(args, kwargs, saved, flow)
                     except BaseException:
-                        saved.restore()
+                        if saving.everything:
+                            saved.restore()
                         positions.set(flow)
                         raise
             if not isinstance(outcome, Seal):
@@ -219,17 +201,17 @@ class CheckedGuard(Guard):
         return enter
 
 
-def _check_is_finished(target: Function, result: Any) -> None:
+def check_is_finished(target: Function, result: Any) -> None:
     if is_unfinished(type(result)) or is_future(type(result)):
         refuse(target, result)
     note_type(type(result))
 
 
-def _returning(value: Any) -> Function:
+def returning(value: Any) -> Function:
     return lambda *args, **kwargs: value
 
 
-def _raising(error: BaseException) -> Function:
+def raising(error: BaseException) -> Function:
     errors = [error]  # handed over, since its traceback leads back to whoever holds this function
 
     def repeat(*args: Any, **kwargs: Any) -> Any:

@@ -24,19 +24,19 @@ class Damaged(Exception):
 class HeldTwice:
     """Two copies, and a checksum that tells which one was hit."""
 
-    __slots__ = ("_checksum", "data", "spare")
+    __slots__ = ("checksum", "data", "spare")
 
-    def __init__(self, data: bytes, known_checksum: int) -> None:
-        self._checksum = known_checksum
-        self.data = data
+    def __init__(self, known_checksum: int, data: bytes) -> None:
         self.spare = bytearray(data)
+        self.checksum = known_checksum
+        self.data = data
 
     def mend(self) -> bool:
         """Put right any damage, and say whether there was some."""
-        if self.spare == self.data and checksum(self.data) == self._checksum:
+        if self.spare == self.data and checksum(self.data) == self.checksum:
             return False
         for copy in (self.data, self.spare):
-            if checksum(copy) == self._checksum:
+            if checksum(copy) == self.checksum:
                 self.data = bytes(copy)
                 self.spare = bytearray(copy)
                 return True

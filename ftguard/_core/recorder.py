@@ -16,12 +16,13 @@ from itertools import compress, count, filterfalse
 from types import FunctionType
 from typing import Any
 
-from ftguard._core.held import checksum
+from ftguard._core.held import HeldTwice, checksum
 from ftguard._core.objects import Adapter, adapter_of, adapter_of_type
 from ftguard._core.objects.basic import Unreadable
 
 PROTOCOL = 5
 _FIXED = (tuple, frozenset)  # their items cannot be filled in later
+_MOST_FOR_REUSE = 2048  # bytes
 _FEWEST_IN_BULK = 8  # below this, sorting nodes by type costs more than it saves
 
 # A node's number, and its attribute names, attribute values and content.
@@ -46,6 +47,30 @@ class _Chunks(list[Any]):
 def record(roots: Any, leave: Collection[int] = ()) -> Recorder:
     """Record `roots` and all they reach, except the state of objects whose ids are in `leave`."""
     try:
+        recorder = _write(roots, leave)
+        if recorder.is_plain:
+            image = recorder.chunks[0]
+            recorder.held = HeldTwice(checksum(image), image)
+        return recorder
+    finally:
+        _ready.append(_new(Recorder))
+
+
+def record_briefly(roots: Any) -> Recorder | bytes:
+    """A record that nothing will be restored from. For plain data it is the pickle alone."""
+    recorder = _write(roots, ())
+    if not recorder.is_plain:
+        _ready.append(_new(Recorder))
+        return recorder
+    image: bytes = recorder.chunks.pop()
+    recorder.clear_memo()
+    # A pickler keeps its tables at the largest size that they have had.
+    _ready.append(recorder if len(image) <= _MOST_FOR_REUSE else _new(Recorder))
+    return image
+
+
+def _write(roots: Any, leave: Collection[int]) -> Recorder:
+    try:
         recorder = _ready.pop()
     except IndexError:  # other threads have taken them all
         recorder = _new(Recorder)
@@ -53,16 +78,14 @@ def record(roots: Any, leave: Collection[int] = ()) -> Recorder:
         recorder.dump(roots)
         if recorder.nodes:
             recorder.write_nodes(leave)
-        elif len(recorder.chunks) == 1 and not recorder.buffers:
-            recorder.checksum = checksum(recorder.chunks[0])
+        recorder.is_plain = len(recorder.chunks) == 1 and not recorder.buffers
         return recorder
     except RuntimeError:  # nested too deeply, or another thread resized a container
         pass
-    finally:
-        _ready.append(_new(Recorder))
     recorder = _new(FlatRecorder)
     recorder.write(roots)
     recorder.write_nodes(leave)
+    recorder.is_plain = False
     return recorder
 
 
@@ -73,19 +96,20 @@ def _new(kind: type[Recorder]) -> Recorder:
     recorder.chunks = chunks
     recorder.buffers = buffers
     recorder.nodes = []
-    recorder.checksum = None
+    recorder.held = None
     return recorder
 
 
 class Recorder(pickle.Pickler):
-    """Made by `record()`, and used once."""
+    """What `record()` makes."""
 
-    __slots__ = ("__dict__", "buffers", "checksum", "chunks", "nodes")
+    __slots__ = ("__dict__", "buffers", "chunks", "held", "is_plain", "nodes")
 
     chunks: list[Any]  # the pickle, in pieces
     buffers: list[pickle.PickleBuffer]
     nodes: list[Any]
-    checksum: int | None  # of the only chunk, if the data is small and plain
+    is_plain: bool  # it has one chunk, of 64 KB or so at most, and no nodes or buffers
+    held: HeldTwice | None  # that chunk
     opaque: Collection[Any] = ()  # the nodes with state that cannot be reached
     kinds: Collection[type] = ()  # of the nodes
     _latest_kind: type | None = None

@@ -8,7 +8,7 @@ from typing import Any
 
 from xxhash import xxh3_64
 
-from ftguard._core.recorder import PROTOCOL, Recorder, record
+from ftguard._core.recorder import PROTOCOL, Recorder, record_briefly
 
 # For results of these sizes, freeing a call's copies takes longer than checking the seal. Larger
 # plain data is freed in a fraction of the time that it takes to read, and so are larger buffers,
@@ -26,12 +26,12 @@ class Seal:
     __slots__ = ("_mark", "held", "is_quick")
 
     def __init__(self, *held: Any) -> None:
-        recorder = record(held)
+        recorder = record_briefly(held)
         self.held = held
         self._mark: bytes | int
-        if recorder.checksum is not None:
-            self._mark = mark = recorder.chunks[0]  # the quickest to check is the pickle itself
-            self.is_quick = len(mark) <= _MOST_PLAIN_BYTES
+        if isinstance(recorder, bytes):
+            self._mark = recorder  # the quickest to check is the pickle itself
+            self.is_quick = len(recorder) <= _MOST_PLAIN_BYTES
         else:
             self._mark = _checksum(recorder)
             size = sum(each.raw().nbytes for each in recorder.buffers)
@@ -41,9 +41,23 @@ class Seal:
         try:
             if type(self._mark) is bytes:
                 return dumps(self.held, PROTOCOL) == self._mark
-            return _checksum(record(self.held)) == self._mark
+            recorder = record_briefly(self.held)
+            return not isinstance(recorder, bytes) and _checksum(recorder) == self._mark
         except Exception:  # it has changed so much that it cannot be read as before
             return False
+
+    def is_also_of(self, results: list[Any]) -> bool:
+        """Whether each is the same plain data, byte for byte. False says nothing about them."""
+        if type(self._mark) is not bytes:
+            return False
+        kind = type(self.held[0])
+        try:
+            for result in results:
+                if type(result) is not kind or dumps((result,), PROTOCOL) != self._mark:
+                    return False
+        except Exception:
+            return False
+        return True
 
 
 class NoSeal(Seal):

@@ -38,34 +38,29 @@ class Snapshot(Resource):
 
         `hashed` are the arrays among them that have their checksums already.
         """
-        self._keep(record(roots, leave), reporter, hashed)
+        self.adopt(record(roots, leave), reporter, hashed)
 
-    @classmethod
-    def of(cls, recorder: Recorder, reporter: Reporter, hashed: Collection[HeldOnce]) -> Self:
-        """From what has just been recorded, for a caller that cannot wait for `__init__`."""
-        snapshot = cls.__new__(cls)
-        snapshot._keep(recorder, reporter, hashed)
-        return snapshot
-
-    def _keep(
+    def adopt(
         self, recorder: Recorder, reporter: Reporter | None, hashed: Collection[HeldOnce]
-    ) -> None:
-        if recorder.checksum is None:
+    ) -> Self:
+        """Take over a record. A guard's entry makes that first, and only then a snapshot."""
+        if recorder.held is None:
             self._hold(recorder.chunks, recorder.buffers, hashed)
         else:
-            self._image = HeldTwice(recorder.chunks[0], recorder.checksum)
+            self._image = recorder.held
             self._buffers = ()
         self._recorder = recorder
         self._reporter = reporter
         self.opaque = recorder.opaque
         self.shared: list[Any] = []
+        return self
 
     def _hold(self, chunks: list[Any], buffers: list[Any], hashed: Collection[HeldOnce]) -> None:
         """Hash everything large before any of it is copied."""
         self._buffers = hold_each([buffer.raw() for buffer in buffers], hashed)
         if sum(map(len, chunks)) <= _MOST_HELD_TWICE:
             image = b"".join(chunks)
-            self._image = HeldTwice(image, checksum(image))
+            self._image = HeldTwice(checksum(image), image)
         else:
             self._image = HeldOnce([memoryview(chunk) for chunk in chunks])
             self._image.take_copy()
@@ -92,14 +87,14 @@ class Snapshot(Resource):
 
     def copy(self, *, share_opaque: bool = False) -> list[Any]:
         """The roots as they were, as new objects. Resources and constants are shared."""
-        image: Any = self._image
-        if self._recorder.checksum is not None and image.spare == image.data:  # small and plain
+        image = self._recorder.held
+        if image is not None and image.spare == image.data:
             try:
                 roots = loads(image.data)
             except Exception:
                 pass  # the way below finds out why
             else:
-                if checksum(image.data) == self._recorder.checksum:
+                if checksum(image.data) == image.checksum:
                     return list(roots)
         return self._from_intact_state(lambda: self._copy(share_opaque))
 

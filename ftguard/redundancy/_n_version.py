@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Coroutine, Iterable
+from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from ftguard._core import options
 from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Function, Kwargs
-from ftguard._core.checked import Answer, CheckedGuard, HeadStart
+from ftguard._core.checked import (
+    Answer,
+    CheckedGuard,
+    HeadStart,
+    check_is_finished,
+    raising,
+    returning,
+)
 from ftguard._core.guard import Decorator, decorator, is_async
 from ftguard._core.inputs import Inputs, Saving
+from ftguard._core.seal import Seal
+from ftguard._core.snapshot import Snapshot
+from ftguard._core.streams import ordinary
 from ftguard.errors import WatchdogTimeout
 from ftguard.redundancy._acceptance import Acceptance
 from ftguard.redundancy._concurrent import AsyncVersionGroup, Outcome, VersionGroup
@@ -23,6 +34,9 @@ from ftguard.redundancy._voters import Voter, checked_voter, majority
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
+
+# A run that has been made: a function that repeats its outcome, its arguments, and its flow.
+Run = tuple[Function, tuple[Args, Kwargs], Any]
 
 _MAJORITY = majority()
 # How long the vote waits, beyond their limits, for versions that could not be interrupted.
@@ -98,29 +112,52 @@ class NVersion(CheckedGuard):
         self._run = runner(self.name, timeout, run == "processes")
         self._lockouts = Lockouts(lockout, self._versions, self) if lockout else None
         self._lowers_quorum = bool(lockout and lockout.lower_quorum)
+        # Results that are alike byte for byte agree for any voter that counts, but for `equal=`.
+        counts_alike = voter._ends_early and voter._agree._equal is None  # type: ignore[attr-defined]
+        has_extras = early or any(each is not None for each in (accept, timeout, lockout))
+        self.takes_shortcut = counts_alike and run == "sequential" and not has_extras
         if not isinstance(run, str):
             from ftguard.redundancy._executors import Sender
 
             self._sender = Sender(run, timeout, self.name)
 
-    def decide(
-        self, call: Call, inputs: Inputs, head_start: HeadStart | None
-    ) -> Coroutine[Any, Any, Answer]:
-        if self._lockouts is not None:
-            return self._vote_with(self._lockouts, call, inputs)
-        poll = Poll(self.reporter, self._voter, self._versions, None)
-        return self._vote(poll, call, inputs, self._versions)
+    def try_first(self, args: Args, kwargs: Kwargs, saved: Snapshot, flow: Any) -> Seal | HeadStart:
+        """Run the versions for as long as each just returns a result, and see if all are alike."""
+        results: list[Any] = []
+        unusual: list[Run] = []
+        for fn in self._versions.values():
+            args, kwargs, _ = saved.copy()
+            if saved.shared:
+                break
+            try:
+                result = fn(*args, **kwargs)
+            except Exception as error:
+                unusual.append((raising(error), (args, kwargs), positions.get()))
+                break
+            if result is None or type(result) not in ordinary or positions.get() is not flow:
+                check_is_finished(fn, result)
+                unusual.append((returning(result), (args, kwargs), positions.get()))
+                break
+            results.append(result)
+        seal = None
+        if len(results) == len(self._versions):
+            seal = Seal(results[0])
+            if seal.is_also_of(results[1:]) and seal.is_intact():
+                return seal
+        made: list[Run] = [(returning(result), ((), {}), flow) for result in results]
+        return HeadStart(0.0, flow, returning(made + unusual), None, seal)
 
-    async def _vote_with(self, lockouts: Lockouts, call: Call, inputs: Inputs) -> Answer:
-        with lockouts.for_call(call) as admissions:
+    async def decide(self, call: Call, inputs: Inputs, head_start: HeadStart | None) -> Answer:
+        with self._lockouts.for_call(call) if self._lockouts else nullcontext() as admissions:
             poll = Poll(self.reporter, self._voter, self._versions, admissions)
-            return await self._vote(poll, call, inputs, self._admitted(poll, admissions))
-
-    def _vote(
-        self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
-    ) -> Coroutine[Any, Any, Answer]:
-        vote = self._one_by_one if self._mode is None else self._side_by_side
-        return vote(poll, call, inputs, versions)
+            versions = self._versions if admissions is None else self._admitted(poll, admissions)
+            if self._mode is None:
+                made = head_start.run() if head_start else []
+                await self._one_by_one(poll, call, inputs, versions, made)
+            else:
+                await self._side_by_side(poll, call, inputs, versions)
+            inputs.rewind_files()
+            return poll.close(head_start.seal if head_start else None)
 
     def _admitted(self, poll: Poll, admissions: Admissions) -> dict[str, Function]:
         for version in self._versions:
@@ -135,23 +172,29 @@ class NVersion(CheckedGuard):
         return self._run(call, fn, *arguments, **more)
 
     async def _one_by_one(
-        self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
-    ) -> Answer:
+        self,
+        poll: Poll,
+        call: Call,
+        inputs: Inputs,
+        versions: dict[str, Function],
+        made: list[Run],
+    ) -> None:
+        """`made` are the runs of the first versions, as far as `try_first` got."""
         for version, fn in versions.items():
-            args, kwargs = inputs.copy()
+            if made:
+                fn, arguments, flow = made.pop(0)
+                positions.set(flow)
+            else:
+                arguments = inputs.copy()
             try:
-                result = await self._run(call, fn, args, kwargs)
+                result = await self._run(call, fn, *arguments)
             except Exception as error:
                 poll.lose(version, call.as_raised(error))
             else:
                 poll.cast(version, result, positions.get())
-                if result is None or self._acceptance is not None:
-                    await self._examine(poll, call, inputs, version, (args, kwargs))
+                await self._examine(poll, call, inputs, version, arguments)
             if self._early and poll.has_quorum():
                 break
-        if inputs.streams:
-            inputs.rewind_files()
-        return poll.close()
 
     async def _examine(
         self, poll: Poll, call: Call, inputs: Inputs, version: str, arguments: tuple[Args, Kwargs]
@@ -169,7 +212,7 @@ class NVersion(CheckedGuard):
 
     async def _side_by_side(
         self, poll: Poll, call: Call, inputs: Inputs, versions: dict[str, Function]
-    ) -> Answer:
+    ) -> None:
         from ftguard._workers.pool import KillSwitch
 
         pending = {version: inputs.copy(concurrent=True) for version in versions}
@@ -200,8 +243,6 @@ class NVersion(CheckedGuard):
             await group.cancel_rest()
         outcome = None  # its error's traceback can lead back to this frame
         poll.sort(versions)
-        inputs.rewind_files()
-        return poll.close()
 
     def _start(
         self, group: VersionGroup, switch: Any, version: str, fn: Function, arguments: Any

@@ -68,14 +68,17 @@ class Poll:
         verdict = self._verdict() if len(self.ballots) >= quorum else None
         return verdict is not None and len(verdict.supporters) >= quorum
 
-    def close(self) -> Answer:
-        """The winning result; or raises the winning exception, or NoConsensus."""
+    def close(self, first: Seal | None = None) -> Answer:
+        """The winning result; or raises the winning exception, or NoConsensus.
+
+        `first` is a seal of the first result, if there is one already.
+        """
         raisers = self._same_exceptions()
         if raisers and len(raisers) < self._voter._quorum(len(self.electorate)):
             raisers = []
         verdict = seal = None
         if self.ballots and 2 * len(raisers) <= len(self.electorate):
-            verdict, seal = self._sealed_verdict()
+            verdict, seal = self._sealed_verdict(first)
         supporters = list(self.ballots)
         if verdict is None:
             supporters = []
@@ -91,11 +94,12 @@ class Poll:
         self._follow(seal.held[0], supporters)
         return seal, self._recount, self.failures
 
-    def _sealed_verdict(self) -> tuple[Verdict, Seal] | tuple[None, None]:
+    def _sealed_verdict(self, seal: Seal | None) -> tuple[Verdict, Seal] | tuple[None, None]:
         """A result is sealed before the count that makes it win. Most often it is the first."""
         results, total = list(self.ballots.values()), len(self.electorate)
         counts = self._voter._ends_early  # the other voters may make a new value
-        seal = Seal(results[0]) if counts else None
+        if counts and seal is None:
+            seal = Seal(results[0])
         verdict = self._voter._decide(results, total)
         if verdict is not None and (seal is None or verdict.value is not results[0]):
             seal = Seal(verdict.value)

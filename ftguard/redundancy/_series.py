@@ -9,9 +9,18 @@ from typing import Any
 from ftguard._core import clock
 from ftguard._core.ambient import tell_witnesses
 from ftguard._core.call import Args, Call, Function, Kwargs
-from ftguard._core.checked import Answer, CheckedGuard, HeadStart
+from ftguard._core.checked import (
+    Answer,
+    CheckedGuard,
+    HeadStart,
+    check_is_finished,
+    raising,
+    returning,
+)
 from ftguard._core.inputs import Inputs, Rollback, Saving
 from ftguard._core.seal import NoSeal, Seal
+from ftguard._core.snapshot import Snapshot
+from ftguard._core.streams import ordinary
 from ftguard.redundancy._acceptance import Acceptance
 
 
@@ -72,7 +81,30 @@ class SeriesGuard(CheckedGuard):
         started = self.is_timed and clock.now() if head_start is None else head_start.started
         return self._go_on(Series(call, inputs, started), head_start)
 
-    def seal(self, result: Any, args: Args, kwargs: Kwargs) -> Seal:
+    def try_first(self, args: Args, kwargs: Kwargs, saved: Snapshot, flow: Any) -> Seal | HeadStart:
+        started = self.is_timed and clock.now()
+        try:
+            result = self.target(*args, **kwargs)
+        except Exception as error:
+            return HeadStart(started, flow, raising(error))
+        if type(result) not in ordinary:
+            check_is_finished(self.target, result)
+            if type(result) not in ordinary:  # it may be an iterator, which no test may use up
+                return HeadStart(started, flow, returning(result))
+        if self.judge is None:
+            return NoSeal(result)
+        seal = self._seal(None, args, kwargs) if result is None else Seal(result)
+        try:
+            passed = self.judge(result, args, kwargs, saved.copy)
+        except Exception as error:
+            return HeadStart(started, flow, returning(result), raising(error), seal)
+        if passed is not True:
+            return HeadStart(started, flow, returning(result), returning(passed), seal)
+        if not seal.is_intact():  # it is judged once more, and that verdict stands
+            return HeadStart(started, flow, returning(result), None, NoSeal(result))
+        return seal
+
+    def _seal(self, result: Any, args: Args, kwargs: Kwargs) -> Seal:
         if result is None and self.acceptance is not None:
             # For a function that works in place, the answer is in its arguments.
             return Seal(None, *self.acceptance.reads(args, kwargs))
@@ -104,7 +136,7 @@ class SeriesGuard(CheckedGuard):
             raise
         if test is None:
             return NoSeal(result)
-        seal = (head_start and head_start.seal) or self.seal(result, *series.arguments)
+        seal = (head_start and head_start.seal) or self._seal(result, *series.arguments)
         verdict = head_start and head_start.verdict
         version = self.version(series)
         objection = await test.objection(
@@ -114,6 +146,6 @@ class SeriesGuard(CheckedGuard):
 
     async def _judge_again(self, series: Series, result: Any) -> Any:
         """The result changed after it was sealed, so the verdict on it no longer counts."""
-        head_start = HeadStart(series.started, series.inputs.flow, lambda *_, **__: result)
+        head_start = HeadStart(series.started, series.inputs.flow, returning(result))
         seal, _, _ = await self._go_on(series, head_start)
         return seal.held[0]
