@@ -7,7 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from ftguard._core.call import is_future, is_unfinished
-from ftguard._core.objects import ATOMS
+from ftguard._core.objects import ATOMS, adapter_of_type
+from ftguard._core.objects.adapter import Bookmark
 from ftguard._core.replay import ReplayedIterator, Stream, is_iterator, is_mock
 
 # Types that are neither streams nor unfinished work. It grows as types are met.
@@ -15,6 +16,9 @@ ordinary: set[type] = {*ATOMS, list, dict, set, frozenset, tuple}
 
 
 def note_type(cls: type) -> None:
+    adapter = adapter_of_type(cls)
+    if adapter.has_bookmarks:
+        return
     if not (_is_file(cls) or is_iterator(cls) or is_unfinished(cls) or is_future(cls)):
         if len(ordinary) > 4096:  # classes can be made without end
             ordinary.intersection_update(ATOMS)
@@ -29,6 +33,12 @@ def _is_file(cls: type) -> bool:
 def stream_of(value: Any, *, protect_items: bool) -> Stream | None:
     cls = type(value)
     note_type(cls)
+    adapter = adapter_of_type(cls)
+    if adapter.has_bookmarks:
+        try:
+            return _Bookmarked(value, adapter.bookmark(value))
+        except Exception:  # such as a version of its library that keeps the body elsewhere
+            return Stream(value)
     if _is_file(cls):
         with suppress(Exception):
             if _can(value, "seekable", True):
@@ -48,6 +58,17 @@ def _can(file: Any, ability: str, default: bool) -> bool:
         return default
     except (OSError, ValueError):  # closed
         return False
+
+
+class _Bookmarked(Stream):
+    replays = True
+
+    def __init__(self, source: Any, bookmark: Bookmark) -> None:
+        super().__init__(source)
+        self._bookmark = bookmark
+
+    def rewind(self) -> None:
+        self._bookmark(self.source)
 
 
 class _File(Stream):

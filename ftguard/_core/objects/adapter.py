@@ -13,6 +13,8 @@ ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 
 Items = Sequence[Any]
 Parts = dict[Any, Any]
+# Puts the object, or a copy of it, back at the place where the bookmark was made.
+Bookmark = Callable[[Any], None]
 
 
 class Adapter:
@@ -58,6 +60,14 @@ class Adapter:
     @cached_property
     def needs_preparing(self) -> bool:
         return self._overrides("prepare", "prepare_async")
+
+    def bookmark(self, obj: Any) -> Bookmark:
+        """Mark the place in content that reading uses up, such as a request's body."""
+        return lambda target: None
+
+    @cached_property
+    def has_bookmarks(self) -> bool:
+        return self._overrides("bookmark")
 
     # State. No method of a user's class is run.
 

@@ -103,8 +103,8 @@ def unregistered_adapter(cls: type) -> Adapter:
 
 
 def _from_library(cls: type) -> Adapter | None:
-    packages = [label(base)[0] for base in cls.__mro__]
-    packages += [package for mark, package in _MARKS.items() if mark in vars(cls)]
+    packages = [package for mark, package in _MARKS.items() if mark in vars(cls)]
+    packages += [label(base)[0] for base in cls.__mro__]
     for package in dict.fromkeys(packages):
         library = _library(package) if package in sys.modules else None
         if library and (adapter := library.adapter_for(cls)):

@@ -1,0 +1,189 @@
+"""Guards on the rows of SQLAlchemy, on a real database, and of Django."""
+
+import asyncio
+
+import pytest
+
+from ftguard import NoConsensus, RollbackWarning, majority, n_version, recovery_block, transaction
+from tests.objects.web import failing, set_up_django
+
+sa = pytest.importorskip("sqlalchemy")
+orm = pytest.importorskip("sqlalchemy.orm")
+
+
+class Base(orm.DeclarativeBase):
+    pass
+
+
+class Order(Base):
+    __tablename__ = "orders"
+    id = sa.Column(sa.Integer, primary_key=True)
+    total = sa.Column(sa.Integer)
+    note = sa.Column(sa.String)
+    tags = sa.Column(sa.JSON)
+    lines = orm.relationship("Line", back_populates="order", cascade="all, delete-orphan")
+
+
+class Line(Base):
+    __tablename__ = "lines"
+    id = sa.Column(sa.Integer, primary_key=True)
+    amount = sa.Column(sa.Integer)
+    order_id = sa.Column(sa.ForeignKey("orders.id"))
+    order = orm.relationship(Order, back_populates="lines")
+
+
+@pytest.fixture
+def session():
+    engine = sa.create_engine("sqlite://")
+    Base.metadata.create_all(engine)
+    with orm.Session(engine) as session:
+        yield session
+    engine.dispose()
+
+
+@pytest.fixture(params=["expired", "loaded"])
+def order(session, request):
+    session.add(order := Order(total=100, tags=["a"], lines=[Line(amount=1)]))
+    session.commit()
+    if request.param == "loaded":
+        assert (order.total, order.lines[0].amount) == (100, 1)
+    return order
+
+
+def stored(session, column):
+    session.commit()
+    return session.scalars(sa.select(column)).all()
+
+
+def test_changed_columns_are_rolled_back_in_memory_and_in_the_database(session, order):
+    def pay(order):
+        order.total -= 30
+
+    @recovery_block([pay])
+    def pay_badly(order):
+        order.lines[0].amount += 1
+        order.total -= 30
+        order.note = "paid"
+        order.tags.append("b")
+        order.seen = True
+        raise OSError
+
+    assert order.lines[0].amount == 1  # or loading it would flush
+    pay_badly(order)
+    assert (order.total, order.note, hasattr(order, "seen")) == (70, None, False)
+    assert order.tags == ["a"]
+    assert [stored(session, each) for each in (Order.total, Line.amount)] == [[70], [1]]
+
+
+def test_a_change_from_before_the_guard_is_kept(session, order):
+    order.total = 50
+    with failing(transaction(order)):
+        order.total = 100
+        order.note = "paid"
+    assert [stored(session, each) for each in (Order.total, Order.note)] == [[50], [None]]
+
+
+def test_a_pending_row_is_rolled_back(session):
+    session.add(order := Order(total=1))
+    with failing(transaction(order)):
+        order.total, order.note = 2, "paid"
+    assert [stored(session, each) for each in (Order.total, Order.note)] == [[1], [None]]
+
+
+@pytest.mark.parametrize(
+    ("change", "lines"),
+    [
+        (lambda session, order: session.flush(), 1),
+        (lambda session, order: order.lines.append(Line()), 2),
+        (lambda session, order: order.lines.pop(), 0),
+        (lambda session, order: session.add(Line(order=order)), 2),
+    ],
+)
+def test_more_than_columns_is_left_whole_with_a_warning(session, order, change, lines):
+    with pytest.warns(RollbackWarning, match="begin_nested"), failing(transaction(order)):
+        order.total = 0
+        change(session, order)
+    assert (order.total, len(order.lines)) == (0, lines)
+    assert (stored(session, Order.total), len(stored(session, Line.id))) == ([0], lines)
+
+
+def test_the_advice_of_that_warning_works_and_silences_it(session, order):
+    def add_line(order):
+        order.lines.append(Line(amount=2))
+
+    @recovery_block([add_line])
+    def add_badly(order):
+        with session.begin_nested():
+            order.total = 0
+            order.lines.append(Line(amount=9))
+            session.flush()
+            raise OSError
+
+    add_badly(order)
+    assert [stored(session, each) for each in (Order.total, Line.amount)] == [[100], [1, 2]]
+
+
+def test_a_row_in_no_session_is_rolled_back_with_its_relationships(session):
+    order = Order(total=1, lines=[first := Line(amount=1)])
+    with failing(transaction(order)):
+        order.total, order.note, order.lines = 2, "paid", [second := Line(amount=2)]
+    assert (order.total, order.note, first.order, second.order) == (1, None, order, None)
+    session.add(order)
+    assert stored(session, Line.amount) == [1]
+
+
+def test_copies_have_the_columns_and_change_nothing(session, order):
+    def spend(order):
+        order.total -= 30
+        return order.total
+
+    assert n_version([spend, spend])(spend)(order) == 70
+    assert stored(session, Order.total) == [100]
+    checked = recovery_block([], lambda result, old: result == old.order.total - 30)(spend)
+    assert checked(order) == 70
+
+
+def test_rows_are_compared_by_their_fields_and_new_children(order):
+    rows = [Order(id=1, total=total) for total in (9, 1, 1)]
+    assert majority()(rows).total == 1
+    with pytest.raises(NoConsensus):
+        majority()([Order(lines=[Line(amount=amount)]) for amount in (1, 2)])
+    assert majority()([Order(lines=[Line(amount=1)]) for _ in range(2)]).lines[0].amount == 1
+    assert majority()([Order(id=1), order, Order(id=1, total=100, tags=["a"])]) is order
+
+
+def test_a_row_of_an_async_session_stays_loaded():
+    pytest.importorskip("aiosqlite")
+    extension = pytest.importorskip("sqlalchemy.ext.asyncio")
+
+    async def main():
+        engine = extension.create_async_engine("sqlite+aiosqlite://")
+        async with engine.begin() as connection:
+            await connection.run_sync(Base.metadata.create_all)
+        async with extension.AsyncSession(engine, expire_on_commit=False) as session:
+            session.add(order := Order(total=100))
+            await session.commit()
+            with failing(transaction([order, session])):
+                order.total = 0
+            seen = order.total, session.is_modified(order)
+        await engine.dispose()
+        return seen
+
+    assert asyncio.run(main()) == (100, False)
+
+
+def test_rows_of_django_are_compared_by_their_fields_and_rolled_back():
+    set_up_django()
+    from django.db import models
+
+    class Wallet(models.Model):
+        balance = models.IntegerField()
+
+        class Meta:
+            app_label = "rows"
+
+    wallet = majority()([Wallet(pk=1, balance=balance) for balance in (9, 1, 1)])
+    with failing(transaction(wallet)):
+        wallet.balance = 0
+    assert wallet.balance == 1
+    assert majority()([Wallet(balance=2), Wallet(balance=2)]).balance == 2
