@@ -2,6 +2,7 @@
 
 - `python` blocks join into one script; a page that defines tests runs under pytest.
 - A block of any language with title="name" is written to that file instead.
+- A page with a block marked needs="library" is skipped where that library is missing.
 - In `console` blocks, each line that starts with "$ " is run. `sh` and `text` blocks are not.
 """
 
@@ -9,13 +10,14 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?(?: needs="\w+")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
 def has_examples(page):
@@ -34,6 +36,9 @@ def run(command, folder):
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path):
+    for library in re.findall(r'^```.* needs="(\w+)"$', page.read_text(), re.MULTILINE):
+        if find_spec(library) is None:
+            pytest.skip(f"could not import {library!r}")
     script, commands = "", []
     for kind, title, text in BLOCK.findall(page.read_text()):
         if title:
