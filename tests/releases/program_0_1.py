@@ -153,7 +153,7 @@ def read(folder):
             state = journal.state
             assert (state["critical"].get(), state["guard"](9), state["error"].value) == (7, 3, 9)
     report = faults.Report.load(folder / "campaign.json")
-    assert report.trials == sum(report.counts.values()) == 40 and report.exposure > 0
+    assert report.trials == sum(report.counts.values()) == 40 and report.exposure["memory"] > 0
     assert faults.compare(report, report).gain == 1
     assert reliability.estimate(report, reliability.INTELSAT_VI).silent.mttc_days > 0
     assert "ordered" in ftguard.reports.campaign_html(report)
