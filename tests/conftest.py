@@ -27,6 +27,24 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
+def fail_if_a_library_was_missing(report):
+    """Where all the libraries should be installed, a test that skips has not passed."""
+    is_required = os.environ.get("FTGUARD_REQUIRE_LIBRARIES")
+    if is_required and report.skipped and "could not import" in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", report.longrepr[2]
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return fail_if_a_library_was_missing((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return fail_if_a_library_was_missing((yield))
+
+
 @pytest.fixture(autouse=True)
 def private_default_store(tmp_path_factory, monkeypatch, request):
     folder = tmp_path_factory.getbasetemp() / "stores" / str(id(request.node))
