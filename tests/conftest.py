@@ -27,10 +27,21 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
+def lacks_a_library(report):
+    return report.skipped and "could not import" in str(report.longrepr)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """Lists those tests, for `pytest @FILE` once the libraries are there."""
+    if hasattr(config, "cache"):
+        skipped = filter(lacks_a_library, terminalreporter.stats.get("skipped", []))
+        listing = "".join(sorted({f"{report.nodeid}\n" for report in skipped}))
+        (config.cache.mkdir("ftguard") / "skipped.txt").write_text(listing)
+
+
 def fail_if_a_library_was_missing(report):
     """Where all the libraries should be installed, a test that skips has not passed."""
-    is_required = os.environ.get("FTGUARD_REQUIRE_LIBRARIES")
-    if is_required and report.skipped and "could not import" in str(report.longrepr):
+    if os.environ.get("FTGUARD_REQUIRE_LIBRARIES") and lacks_a_library(report):
         report.outcome, report.longrepr = "failed", report.longrepr[2]
     return report
 
