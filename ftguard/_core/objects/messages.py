@@ -150,7 +150,9 @@ UNREAD = object()
 
 
 def _boundary_of(body: bytes) -> bytes | None:
-    opening = re.match(rb"(--[ -~]{1,70})\r\ncontent-disposition: form-data", body, re.IGNORECASE)
+    opening = re.match(
+        rb"\s*(--[ -~]{1,70})\r\ncontent-disposition: form-data", body, re.IGNORECASE
+    )
     return opening[1] if opening else None
 
 
