@@ -17,7 +17,9 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?(?: needs="\w+")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r'^```(\w+)(?: title="([^"]+)")?(?: needs="\w+")?\n(.*?)^```$', re.MULTILINE | re.DOTALL
+)
 
 
 def has_examples(page):
