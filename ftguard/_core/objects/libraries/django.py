@@ -50,7 +50,7 @@ class Request(Message):
             return None
         if type(obj._stream) is not BodyFile:
             obj._stream = BodyFile.over(obj._stream.read)
-        return obj._stream.cursor  # type: ignore[no-any-return]
+        return obj._stream.cursor
 
     def read_from(self, obj: Any, cursor: Cursor) -> None:
         obj._stream = BodyFile(cursor)

@@ -32,7 +32,7 @@ class _Streamed(Message):
                 return None  # a form, which can be read any number of times
             replay = _AsyncReplay if is_async else _SyncReplay
             obj.stream = replay(obj.stream, _cursor_over(obj.stream, is_async))
-        return obj.stream.cursor  # type: ignore[no-any-return]
+        return obj.stream.cursor
 
     def read_from(self, obj: Any, cursor: Cursor) -> None:
         obj.stream = type(obj.stream)(obj.stream.source, cursor)
@@ -60,7 +60,7 @@ def _cursor_over(stream: Any, is_async: bool) -> Cursor:
     pieces: Any = aiter(stream) if is_async else iter(stream)
 
     async def fetch(wanted: int | None) -> bytes:
-        piece = b""
+        piece: bytes | None = b""
         while piece == b"":
             piece = await anext(pieces, None) if is_async else next(pieces, None)
         return piece or b""
