@@ -1,3 +1,5 @@
+import copy
+import csv
 import sys
 
 import pytest
@@ -37,6 +39,17 @@ def test_events_reach_the_current_span_and_a_counter():
     (point,) = metric.data.data_points
     assert (metric.name, point.value, dict(point.attributes)) == ("ftguard.events", 2, labels)
     tracing.shutdown()
+    metering.shutdown()
+
+
+def test_the_type_of_an_error_has_its_module():
+    reader = InMemoryMetricReader()
+    metering = MeterProvider(metric_readers=[reader])
+    with ftguard.subscribe(otel.listener(meter_provider=metering)):
+        ftguard.retry(on=Exception, wait=0)(in_turn(csv.Error(), copy.Error(), None))()
+    (metric,) = reader.get_metrics_data().resource_metrics[0].scope_metrics[0].metrics
+    kinds = {point.attributes["error.type"] for point in metric.data.data_points}
+    assert kinds == {"_csv.Error", "copy.Error"}
     metering.shutdown()
 
 

@@ -224,6 +224,23 @@ def current() -> EventLoop:
     return loop
 
 
+def raise_into_thread(error: BaseException) -> None:
+    """Raise `error` from a signal handler.
+
+    Between two of trio's tasks that would abandon them all. Raised by a callback of trio's own, it
+    has them cancelled and unwound first.
+    """
+
+    def raise_now() -> None:
+        raise error
+
+    if "trio" in sys.modules and trio_task() is None:
+        with suppress(AttributeError, RuntimeError):  # trio is not running
+            sys.modules["trio"].lowlevel.current_trio_token().run_sync_soon(raise_now)
+            return
+    raise_now()
+
+
 def is_cancellation(error: BaseException | None) -> bool:
     for module, name in (("asyncio", "CancelledError"), ("trio", "Cancelled")):
         if isinstance(error, getattr(sys.modules.get(module), name, ())):

@@ -54,9 +54,12 @@ class KernelTimer:
 
     def __init__(self, settime: Any, timer: ctypes.c_void_p) -> None:
         self._settime = settime
-        self._timer = timer
-        self._off = (ctypes.c_long * 4)()
-        self._on = (ctypes.c_long * 4)(0, _REPEAT_NS)  # the interval, then the first expiry
+        self._timer = ctypes.c_void_p.from_param(timer.value)
+        self._setting = (ctypes.c_long * 4)(0, _REPEAT_NS)  # the interval, then the first expiry
+        self._setting_for = math.inf
+        # Converted once, since that costs ctypes as much as the call.
+        self._on = ctypes.byref(self._setting)
+        self._off = ctypes.byref((ctypes.c_long * 4)())
 
     @classmethod
     def create(cls, number: int) -> KernelTimer | None:
@@ -75,9 +78,10 @@ class KernelTimer:
     def set(self, when: float) -> None:
         if when >= _FAR_OFF:
             return self.stop()
-        setting = self._on
-        setting[2], setting[3] = divmod(int(when * 1e9) + 1000, 1_000_000_000)
-        self._settime(self._timer, _TIMER_ABSTIME, setting, None)
+        if when != self._setting_for:
+            self._setting[2:] = divmod(int(when * 1e9) + 1000, 1_000_000_000)
+            self._setting_for = when
+        self._settime(self._timer, _TIMER_ABSTIME, self._on, None)
 
     def stop(self) -> None:
         self._settime(self._timer, _TIMER_ABSTIME, self._off, None)

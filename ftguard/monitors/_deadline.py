@@ -50,6 +50,7 @@ class Deadline:
         "limit",
         "open",
         "runner",
+        "shield",
         "stack",
         "watch",
     )
@@ -61,6 +62,7 @@ class Deadline:
         self.runner = runner  # the task or the greenlet, if any
         self.generator = generator  # the frame that holds the block, if it can be suspended
         self.watch = current_watch()
+        self.shield = shielded()
         self.stack: list[Place] | None = None  # where the code was when time ran out
         self.handling = sys.exception()  # what was already being handled on entry
         self.open = True
@@ -71,7 +73,7 @@ class Deadline:
 
     def arm(self) -> None:
         """The last call that `__enter__` makes, since an interrupt may follow any call."""
-        watch, shield = self.watch, shielded()
+        watch, shield = self.watch, self.shield
         shield.depth += 1
         try:
             self._start_timer()
@@ -115,7 +117,7 @@ class Deadline:
 
     def hasten(self) -> None:
         self._next_try = 0.0
-        shielded().deferred = self.watch.deliver_now
+        self.shield.deferred = self.watch.deliver_now
 
     def interrupt_at(self) -> float:
         return self.due if self.due > self._next_try else self._next_try
@@ -179,8 +181,7 @@ class Watch:
         if deadline.stack is not None:
             self._tripwire.remove()
         if not self.deadlines:
-            shield = shielded()
-            shield.deferred = shield.target = None
+            deadline.shield.deferred = deadline.shield.target = None
             self._seen = []
             if self._timer is None:
                 _patrolled.pop(self, None)
@@ -283,7 +284,7 @@ class Watch:
     def _interrupt(self, overdue: list[Deadline]) -> None:
         for deadline in overdue:
             deadline.postpone()
-        raise Interrupt.of(overdue[0])
+        loops.raise_into_thread(Interrupt.of(overdue[0]))
 
     def _interrupt_from_outside(self, overdue: list[Deadline]) -> None:
         shield, deadline, later = self.shield, overdue[0], monotonic() + UNWIND_TIME

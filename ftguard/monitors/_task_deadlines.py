@@ -174,7 +174,7 @@ class _TrioDeadline(_CoroutineDeadline):
 
 
 class _GreenletDeadline(_SharedThreadDeadline):
-    __slots__ = ("_hub", "_shield", "_timer")
+    __slots__ = ("_hub", "_timer")
 
     def covers(self, frame: FrameType | None) -> bool:
         greenlet = greenlets.current()
@@ -185,7 +185,7 @@ class _GreenletDeadline(_SharedThreadDeadline):
         return super().covers(frame)
 
     def _start_timer(self) -> None:
-        self._hub, self._shield = sys.modules["gevent"].get_hub(), shielded()
+        self._hub = sys.modules["gevent"].get_hub()
         self._set_timer(self.limit)
 
     def _set_timer(self, seconds: float) -> None:
@@ -194,8 +194,8 @@ class _GreenletDeadline(_SharedThreadDeadline):
 
     def _stop_timer(self, error: BaseException | None) -> bool:
         self._timer.close()
-        if self._shield.deferred == self._deliver_now:
-            self._shield.deferred = None
+        if self.shield.deferred == self._deliver_now:
+            self.shield.deferred = None
         return False
 
     def _ring(self) -> None:
@@ -209,8 +209,8 @@ class _GreenletDeadline(_SharedThreadDeadline):
             return
         if self.stack is None:
             self.stack = _frames.stack_at(frame)
-        if self._shield.depth:
-            self._shield.deferred = self._deliver_now
+        if self.shield.depth:
+            self.shield.deferred = self._deliver_now
         else:
             self.runner.throw(Interrupt.of(self))
 

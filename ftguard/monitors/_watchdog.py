@@ -26,10 +26,35 @@ _F = TypeVar("_F")
 
 
 class watchdog(Block):
-    """Raise `WatchdogTimeout` if a call, or a `with` block, takes longer than `seconds`.
+    """A time limit for a function, or for a `with` or `async with` block.
 
-    With `isolate=True` (for functions only) the call runs in a worker process, which is killed
-    at the deadline. `on_expire` is called, with the error if it takes one, before that is raised.
+    Past the limit the code is interrupted, and `WatchdogTimeout` is raised. Code that cannot be
+    interrupted, such as a long call into C, raises it on return; `isolate=True` stops any code.
+
+    Args:
+        seconds: The limit, in seconds or as a `timedelta`. It is real time, whatever clock a test
+            has given the guards.
+        isolate: Run the call in a worker process, which is killed at the deadline. The function
+            gets copies of its arguments. A block cannot be isolated.
+        on_expire: Called once the code has stopped, with the error or with no arguments, and then
+            the error is raised. An outer watchdog lets a plain function finish, so keep it short.
+            Async code may give an `async def`.
+        name: Names the guard in errors and events. By default it is the function's name.
+
+    Raises:
+        TypeError: An option has the wrong type.
+        ValueError: The limit is zero, negative, infinite or NaN.
+
+    Example:
+        ```python
+        @watchdog(2.5)
+        def read_sensor(): ...
+
+        with watchdog(5) as dog:
+            for batch in batches:
+                process(batch)
+                dog.kick()
+        ```
     """
 
     __slots__ = ("_entries", "_isolate", "_limit", "_name", "_on_expire", "_reporter")
@@ -56,6 +81,7 @@ class watchdog(Block):
         self._entries: list[Deadline] = []
 
     def __call__(self, fn: _F, /) -> _F:
+        """Put this limit on each call of a function, plain or async."""
         settings = {
             "limit": self._limit,
             "isolate": self._isolate,
@@ -71,10 +97,10 @@ class watchdog(Block):
     def __enter__(self) -> Dog:
         if self._on_expire is not None:
             self._on_expire.needs_plain("use `async with watchdog(...)`")
-        return self._begin(sys._getframe(1), awaited=False)
+        return self._begin(_own_generator(sys._getframe(1)), False)
 
     async def __aenter__(self) -> Dog:
-        return self._begin(sys._getframe(1), awaited=True)
+        return self._begin(None, True)
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         with shielded():
@@ -87,21 +113,24 @@ class watchdog(Block):
                     await self._on_expire.run(timeout, True)
 
     def kick(self) -> None:
-        """Start the count again, for the block that this watchdog is guarding."""
+        """Start the count again, for the block that this watchdog is guarding.
+
+        Raises:
+            RuntimeError: No block is running under this watchdog.
+        """
         if not self._entries:
             raise RuntimeError(
                 "kick() needs a running block: `with watchdog(2.5) as dog: dog.kick()`"
             )
         self._entry().kick()
 
-    def _begin(self, caller: FrameType, *, awaited: bool) -> Dog:
+    def _begin(self, generator: FrameType | None, awaited: bool) -> Dog:
         if self._isolate:
             raise TypeError(
                 "a `with` block cannot move to another process; put its code in a function "
                 "under @watchdog(seconds, isolate=True)"
             )
         self._reporter.calls += 1
-        generator = None if awaited else _own_generator(caller)
         deadline = new_deadline(self._limit, generator, awaited=awaited)
         dog = Dog(deadline)
         self._entries.append(deadline)
@@ -118,8 +147,9 @@ class watchdog(Block):
         return entries[-1]
 
     def _end(self, error: BaseException | None) -> WatchdogTimeout | None:
-        deadline = self._entry()
-        self._entries.remove(deadline)
+        entries = self._entries
+        deadline = entries[0] if len(entries) == 1 else self._entry()
+        entries.remove(deadline)
         timeout = deadline.end(error, self._reporter.name)
         if timeout is not None:
             _report(self._reporter, timeout)

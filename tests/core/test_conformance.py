@@ -13,11 +13,12 @@ import pickle
 import subprocess
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 
 import ftguard
+from ftguard._core import loops
 from ftguard.testing import capture_events
 from tests.core import subjects
 from tests.core.subjects import GUARDS, REMOTE, double
@@ -34,18 +35,29 @@ def guards(names):
 
 def as_async(fn):
     async def awaited(*args, **kwargs):
-        await asyncio.sleep(0)
+        await loops.current().sleep(0)
         return fn(*args, **kwargs)
 
     return awaited
 
 
-@pytest.fixture(params=["plain", "async"])
+def loop_named(name):
+    pytest.importorskip(name)
+    return loops.BY_NAME[name]
+
+
+@pytest.fixture(params=["asyncio", "trio"])
+def loop(request):
+    return loop_named(request.param)
+
+
+@pytest.fixture(params=["plain", "asyncio", "trio"])
 def run(request):
     """Guards `fn` as it is, or as an `async def`, and calls it."""
     if request.param == "plain":
         return lambda guard, fn, *args, **kwargs: guard(fn)(*args, **kwargs)
-    return lambda guard, fn, *args, **kwargs: asyncio.run(guard(as_async(fn))(*args, **kwargs))
+    loop = loop_named(request.param)
+    return lambda guard, fn, *args, **kwargs: loop.run(guard(as_async(fn))(*args, **kwargs))
 
 
 def failing_once(fn, message="a fault"):
@@ -74,8 +86,11 @@ def test_functions_partials_and_callable_objects(guard):
 
 
 @guards(EVERY)
-def test_async_functions_partials_and_callable_objects(guard):
+def test_async_functions_partials_and_callable_objects(guard, loop):
+    name = loop.name
+
     async def twice(x):
+        await sys.modules[name].sleep(0)  # so a worker process must run the same kind of loop
         return 2 * x
 
     class Doubler:
@@ -84,7 +99,7 @@ def test_async_functions_partials_and_callable_objects(guard):
 
     assert inspect.iscoroutinefunction(guard(twice))
     for target in (twice, functools.partial(twice), Doubler()):
-        assert asyncio.run(guard(target)(21)) == 42
+        assert loop.run(guard(target)(21)) == 42
 
 
 @guards(EVERY)
@@ -226,6 +241,79 @@ def test_cancellation_goes_through(guard):
 
 
 @guards(GUARDS)
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_cancel_scope_goes_through(guard, backend):
+    anyio = pytest.importorskip("anyio")
+    loop_named(backend)
+
+    async def main():
+        async def spoil(xs):
+            xs.append(2)
+            scope.cancel()
+            await anyio.sleep_forever()
+
+        with anyio.CancelScope() as scope:
+            await guard(spoil)([1])
+        return scope.cancelled_caught
+
+    assert anyio.run(main, backend=backend)
+
+
+@guards(GUARDS)
+def test_a_watchdog_gets_through(guard, loop):
+    async def forever():
+        await loop.wait(Future())
+
+    with pytest.raises(ftguard.WatchdogTimeout, match="outermost"):
+        loop.run(ftguard.watchdog(0.03, name="outermost")(guard(forever))())
+
+
+@guards(REPEATS)
+def test_every_attempt_gets_all_of_an_async_iterator(guard, loop):
+    async def numbers():
+        for number in range(4):
+            await loop.sleep(0)
+            yield number
+
+    async def collect(items):
+        return flaky([item async for item in items])
+
+    flaky = failing_once(list)
+    assert loop.run(guard(collect)(numbers())) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("loop", ["asyncio"], indirect=True)
+def test_checkpoints_and_journals_are_awaited(loop):
+    failures = [OSError()]
+    journal = ftguard.Journal("steps", state=[])
+
+    @journal.transaction
+    async def note(steps, step):
+        steps.append(step)
+
+    @ftguard.retry(on=OSError, wait=0.001)
+    @ftguard.checkpointed(key=lambda: "job")
+    async def job():
+        state = {"total": 0}
+        async for step in ftguard.checkpoints(range(4), state, every=1):
+            if step == 2 and failures:
+                raise failures.pop()
+            await note(step)
+            state["total"] += step
+        return state["total"]
+
+    @ftguard.checkpointed()
+    async def by_hand():
+        state = {"done": False}
+        ftguard.restore_checkpoint(state)
+        await ftguard.save_checkpoint(state)
+
+    with journal:
+        assert (loop.run(job()), journal.state) == (6, [0, 1, 2, 3])
+    loop.run(by_hand())
+
+
+@guards(GUARDS)
 def test_stop_iteration_keeps_its_meaning(guard):
     with pytest.raises((StopIteration, ftguard.RecoveryFailed)) as caught:
         guard(lambda: next(iter(())))()
@@ -280,7 +368,7 @@ def test_every_attempt_gets_all_of_a_file(guard, run, tmp_path):
     "name",
     [
         *("recovery_block", "n_version", "retry", "redundant", "reasonable", "watchdog"),
-        *("supervised", "checkpointed", "idempotent_section"),
+        *("supervised", "checkpointed", "idempotent_section", "CircuitBreaker"),
     ],
 )
 def test_missing_parentheses_fail_with_the_right_form(name):

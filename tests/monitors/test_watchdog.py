@@ -91,6 +91,14 @@ def test_a_result_that_could_not_be_interrupted_is_discarded(run):
         run(lambda: watchdog(0.001)(sum)(range(2_000_000)))
 
 
+def test_a_timeout_that_came_late_names_the_mode_that_would_not():
+    with pytest.raises(WatchdogTimeout, match="isolate=True"):
+        in_thread(watchdog(SHORT)(lambda: time.sleep(0.3)))
+    with pytest.raises(WatchdogTimeout) as caught:
+        watchdog(SHORT)(spin)()
+    assert "isolate" not in str(caught.value) or caught.value.elapsed > 0.1
+
+
 def test_a_blocked_thread_raises_when_its_call_returns_or_fails():
     def read():
         ours, theirs = socket.socketpair()
