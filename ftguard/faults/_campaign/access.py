@@ -22,6 +22,8 @@ from typing import Any, NamedTuple
 from ftguard._core.lost import advice_for
 from ftguard._core.objects import ATOMS, Adapter, Untouched, adapter_of, adapter_of_type, lookup
 from ftguard._core.objects.adapter import slots_of
+from ftguard._core.objects.basic import Constant, RandomGenerator
+from ftguard._core.objects.containers import Twister
 from ftguard._core.objects.registry import Registered
 from ftguard._core.objects.resources import declares_untouched, label
 from ftguard.faults._campaign import bits
@@ -464,8 +466,7 @@ def out_of_reach(arguments: object) -> list[str]:
         met[id(obj)] = obj
         adapter = adapter_of(obj)
         memory = adapter.memory(obj)
-        is_hidden = adapter.unseen and not hasattr(obj, "__next__")  # an iterator shows its data
-        if is_hidden or any(part is None for part in (memory or {}).values()):
+        if _is_hidden(obj, adapter) or any(part is None for part in (memory or {}).values()):
             notes[type(obj)] = (
                 f"The arguments hold an object of type {type(obj).__name__} with data that is "
                 f"never hit, so the results flatter it. {advice_for(obj)}"
@@ -476,6 +477,15 @@ def out_of_reach(arguments: object) -> list[str]:
             pending += adapter.read_attributes(obj)[1]
             pending += (adapter.parts(obj) or {}).values()
     return list(notes.values())
+
+
+def _is_hidden(obj: Any, adapter: Adapter) -> bool:
+    if adapter.unseen:
+        return not hasattr(obj, "__next__")  # an iterator shows the collector its data
+    if isinstance(adapter, Constant) and adapter.keyable:  # such as a date
+        is_shown = bits.is_scalar(type(obj)) or label(type(obj))[0] in (*_DATA_PACKAGES, "decimal")
+        return not is_shown and not isinstance(obj, enum.Enum)
+    return isinstance(adapter, RandomGenerator | Twister)
 
 
 def contents(container: Any) -> Sequence[Any]:

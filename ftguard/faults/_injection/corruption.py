@@ -55,7 +55,7 @@ def _paths(
 ) -> Iterator[Path]:
     if isinstance(value, Enum):
         return
-    if fits(value):
+    if fits(value) and not hasattr(value, "mask"):  # under a mask, nothing would show
         yield path
     elif id(value) not in seen:
         seen[id(value)] = value
