@@ -217,7 +217,7 @@ KINDS = [
     Kind("numpy array", "numpy", lambda lib, x: lib.full(SIZE, x), *item(0)),
     Kind("numpy read-only array", "numpy", read_only, item(0)[0], None, CONSTANT),
     Kind("numpy scalar", "numpy", lambda lib, x: lib.float32(x), float, None, CONSTANT),
-    Kind("numpy masked array", "numpy.ma", lambda lib, x: lib.array([x, x, x, 99], mask=[0, 0, 0, 1]),
+    Kind("numpy masked array", "numpy.ma", lambda lib, x: lib.array([x, x, 99], mask=[0, 0, 1]),
          *item(0)),
     Kind("numpy structured array", "numpy", lambda lib, x: lib.array([(x,)], [("x", "f8")]),
          lambda rows: rows["x"][0], item("x")[1]),

@@ -1,4 +1,4 @@
-"""What is particular to PyTorch: memory that is shared, autograd, and things that train together."""
+"""What is particular to PyTorch: memory that is shared, autograd, and whole training runs."""
 
 import math
 import random

@@ -22,6 +22,7 @@ from ftguard import (
     majority,
     median,
     reasonable,
+    recovery_block,
     register_type,
     transaction,
 )
@@ -76,12 +77,19 @@ def test_a_limit_says_so():
 
 
 def test_a_key_says_so(tmp_path):
+    @idempotent_section(key="cell", store=tmp_path / "store.db")
+    def section(cell):
+        pass
+
     with pytest.raises(TypeError, match=ADVICE):
-        idempotent_section(key="cell", store=tmp_path / "store.db")(lambda cell: 1)(Cell(1))
+        section(Cell(1))
 
 
 def test_an_input_check_says_so(tmp_path):
-    section = idempotent_section(key="name", store=tmp_path / "store.db")(lambda name, cell: 1)
+    @idempotent_section(key="name", store=tmp_path / "store.db")
+    def section(name, cell):
+        pass
+
     with warns_once():
         section("a", Cell(1))
         section("b", Cell(2))
@@ -186,8 +194,6 @@ def test_children_of_the_same_registered_type_are_restored_too():
 
 
 def test_a_saved_copy_is_not_spoilt_by_the_attempt_after_a_restore():
-    from ftguard import recovery_block
-
     def spoil(box):
         box.value.append(0)
         raise Outage

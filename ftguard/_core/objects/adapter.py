@@ -138,7 +138,8 @@ class Adapter:
         blank = self.allocate(self._class_of_copies, original, items)
         if self.has_dict and dict_of(original) is original:
             blank.__dict__ = blank
-        if self.cls.__hash__ not in (None, object.__hash__):
+        hashing: Any = self.cls.__hash__
+        if hashing not in (None, object.__hash__):
             # It may be hashed into a set before it is filled.
             self.write_attributes(blank, *self.read_attributes(original))
         return blank

@@ -212,7 +212,7 @@ class MappingView(AnyMapping):
 
 
 class Dict(AnyMapping):
-    base = dict
+    base: Any = dict
 
     def read(self, obj: Any) -> tuple[Any, ...]:
         pairs = list(self.base.items(obj))
@@ -263,7 +263,7 @@ class DefaultDict(Dict):
 class Values(Container):
     """What `dict.values()` returns."""
 
-    base = type({}.values())
+    base: Any = type({}.values())
     has_state = False
     keyable = False
 
@@ -275,7 +275,7 @@ class Values(Container):
 
 
 class Namespace(_BuiltIn):
-    base = SimpleNamespace
+    base: Any = SimpleNamespace
 
     def equals(self, obj: Any, other: Any) -> bool | None:
         return None if self.cls.__eq__ is self.base.__eq__ else super().equals(obj, other)
@@ -325,7 +325,7 @@ def _is_open(view: memoryview) -> bool:
 class Twister(_BuiltIn):
     """`random.Random`."""
 
-    base = random.Random.__base__
+    base: Any = random.Random.__base__
 
     def read(self, obj: Any) -> tuple[Any, ...]:
         return tuple(self.base.getstate(obj))

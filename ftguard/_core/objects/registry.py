@@ -202,7 +202,8 @@ class _OwnCopyAdapter(Adapter):
         return self
 
     def parts(self, obj: Any) -> Parts | None:
-        _, arguments, state, items, pairs = (*obj.value.__reduce_ex__(4), None, None, None)[:5]
+        recipe: Sequence[Any] = (*obj.value.__reduce_ex__(4), None, None, None)
+        _, arguments, state, items, pairs = recipe[:5]
         found = {"state": state, "items": list(items or ()), "pairs": dict(pairs or ())}
         found["arguments"] = [each for each in arguments if not isinstance(each, type)]
         return {name: part for name, part in found.items() if part is not None}

@@ -48,6 +48,8 @@ _NOT_DATA = (
 )
 _NOT_DATA_PACKAGES = ("ctypes", "re")
 _DATA_PACKAGES = ("builtins", "fractions", "ftguard", "uuid")  # though rollback leaves some alone
+# Their constants are hit, or are types and not data. Decimals have a note of their own.
+_UNNOTED_PACKAGES = (*_DATA_PACKAGES, "decimal", "numpy", "torch")
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 
 
@@ -438,13 +440,13 @@ def ways_into(obj: object) -> tuple[Access, ...]:
         return _BUILT_IN[cls]
     if (wrapt := sys.modules.get("wrapt")) and issubclass(cls, wrapt.BaseObjectProxy):
         return _ProxyAttributes(), _REFERENTS
-    if issubclass(cls, io.IOBase) or any(map(_is_resource, cls.__mro__)):
-        return ()
     adapter = adapter_of(obj)
-    if type(adapter).memory is not Adapter.memory:
-        return (_Memory(),)
     if isinstance(adapter, Registered) and lookup.unregistered_adapter(cls).unseen:
         return (_Saved(),)
+    if issubclass(cls, io.IOBase) or any(map(_is_resource, cls.__mro__)):
+        return ()
+    if type(adapter).memory is not Adapter.memory:
+        return (_Memory(),)
     own: tuple[Access, ...] = (_ATTRIBUTES,) * bool(cls.__dictoffset__) + (SLOTS,) * bool(
         _slots_of(cls)
     )
@@ -483,8 +485,7 @@ def _is_hidden(obj: Any, adapter: Adapter) -> bool:
     if adapter.unseen:
         return not hasattr(obj, "__next__")  # an iterator shows the collector its data
     if isinstance(adapter, Constant) and adapter.keyable:  # such as a date
-        is_shown = bits.is_scalar(type(obj)) or label(type(obj))[0] in (*_DATA_PACKAGES, "decimal")
-        return not is_shown and not isinstance(obj, enum.Enum)
+        return label(type(obj))[0] not in _UNNOTED_PACKAGES and not isinstance(obj, enum.Enum)
     return isinstance(adapter, RandomGenerator | Twister)
 
 

@@ -115,7 +115,7 @@ class Array(Adapter):
             return None
         if kinds in ("MM", "mm"):
             return numpy.array_equal(obj, other, equal_nan=True)
-        return obj.shape == other.shape and obj.tolist() == other.tolist()
+        return bool(obj.shape == other.shape and obj.tolist() == other.tolist())
 
     def simplest(self, obj: Any) -> Any:
         return obj if obj.ndim else obj[()]
