@@ -12,7 +12,7 @@ from ftguard.events import Event, EventKind, Stats, _publish
 class Reporter:
     """Whatever keeps one as `_reporter` works with `stats()`."""
 
-    __slots__ = ("_events", "calls", "name", "technique")
+    __slots__ = ("__weakref__", "_events", "calls", "name", "technique")
 
     def __init__(self, name: str, technique: str) -> None:
         self.name = name
