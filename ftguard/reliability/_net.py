@@ -60,6 +60,10 @@ class NetResult:
     )
     matching_correlation: tuple[float | None, ...] = ()
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A result that was pickled by 0.1.0 lacks these."""
+        vars(self).update({"wrong_answers": {}, "success_correlations": {}} | state)
+
     @property
     def timing_failures(self) -> dict[float, tuple[int, ...]]:
         """For each K, the `failures` in which enough versions were right, but too late."""

@@ -52,9 +52,10 @@ class FlexibleFit:
         self.family, self.method = FAMILIES[model], method
         self.objectives = CurveObjectives(data, self.family.at(0.0), pooled=False)
         self._outlines: dict[float, tuple[list[Curve], bool]] = {}
-        if len(set(self.objectives.stops.tolist())) < 4 or data.total < 4:
-            raise Unbounded("three parameters need four or more failures, and as many intervals")
-        if not self.objectives.stops[0] and self.family is not Inflection:
+        stops, counts = self.objectives.stops, self.objectives.counts
+        if len(stops) < 4 or len(np.unique(stops[counts > 0])) < 3:
+            raise Unbounded("three parameters need four or more intervals, three with failures")
+        if not stops[0] and self.family is not Inflection:
             raise Unbounded("a failure comes at time 0, where its failure rate is zero or endless")
         self.y, self.z = self._search()
         best, x = self._slice(self.y, self.z)
@@ -66,7 +67,7 @@ class FlexibleFit:
         """The two-parameter model at `z`, and its rate x duration at `y`."""
         objectives = copy.copy(self.objectives)
         objectives.shape = shape = self.family.at(z)
-        return objectives, max(shape.reaching(math.exp(y)), 1e-290)
+        return objectives, max(shape.reaching(math.exp(min(y, _MOST))), 1e-290)
 
     def _profile(self, y: float, z: float) -> float:
         objectives, x = self._slice(y, z)
@@ -161,7 +162,7 @@ class FlexibleFit:
 
     def _at(self, point: Values) -> tuple[CurveObjectives, float, float]:
         """Here the coordinates are ln(expected failures), ln(1 + exp(y)) and z."""
-        y = min(math.log(math.expm1(point[1])), _MOST)
+        y = math.log(math.expm1(point[1]))
         objectives, x = self._slice(y, min(point[2], self.family.span[1]))
         return objectives, math.exp(point[0]) / float(objectives.shape.between(0.0, x)), x
 
