@@ -31,7 +31,16 @@ __all__ = [
 
 
 class FtguardError(Exception):
-    """The base of all ftguard's errors. Keyword arguments become attributes."""
+    """The base of all ftguard's errors. Each survives `pickle`.
+
+    Args:
+        message: What happened.
+        guard: The name of the guard, which is put before the message.
+        **data: Further facts, which become attributes.
+
+    Attributes:
+        guard: The name of the guard that raised it, or `None`.
+    """
 
     guard: str | None
 
@@ -50,38 +59,64 @@ class DetectedError(FtguardError):
 
 
 class RecoveryFailed(DetectedError):
-    """No alternate passed. `failures` has the exception of each, the primary's first."""
+    """No alternate of a recovery block passed.
+
+    Attributes:
+        failures: The exception of each alternate, the primary's first.
+    """
 
     failures: Sequence[Exception] = ()
 
 
 class Rejected(DetectedError):
-    """The acceptance test turned `result` down."""
+    """An acceptance test turned a result down.
+
+    Attributes:
+        result: The result that failed the test.
+        version: The name of the function, or the attempt, that gave it.
+    """
 
     result: Any = None
     version: str | None = None
 
 
 class NoConsensus(DetectedError):
-    """Too few results agree. `results` and `failures` say who answered what."""
+    """Too few versions agree.
+
+    Attributes:
+        results: The result of each version that gave one, by its name.
+        failures: The exception of each version that failed or was locked out, by its name.
+    """
 
     results: Mapping[str, Any]
     failures: Mapping[str, Exception]
 
 
 class Unreasonable(DetectedError):
-    """`value` failed the reasonableness check that `reason` names."""
+    """A value failed a reasonableness check.
+
+    Attributes:
+        value: The value.
+        reason: The name of the check that it failed.
+    """
 
     value: Any = None
     reason: str = ""
 
 
 class SequenceError(DetectedError):
-    """Control flow left its declared order (`kind` "jump"), or its code was hit ("upset")."""
+    """Sections of code ran out of their declared order.
+
+    Attributes:
+        kind: `"jump"` if control went astray, or `"upset"` if the code that marks the position was
+            itself damaged.
+        expected: The sections that were allowed.
+        actual: The section that was entered or left, or `None` for `finish()`.
+    """
 
     kind: str = "jump"
     expected: tuple[str, ...] = ()
-    actual: Any = None
+    actual: str | None = None
 
 
 class CorruptState(DetectedError):
@@ -89,7 +124,13 @@ class CorruptState(DetectedError):
 
 
 class WatchdogTimeout(DetectedError, TimeoutError):
-    """The deadline of `limit` seconds passed; `where` is the stack of the stuck code."""
+    """A time limit passed. It is also a `TimeoutError`.
+
+    Attributes:
+        limit: The limit, in seconds.
+        elapsed: The seconds until the code had stopped.
+        where: The stack of the code when time ran out, as in a traceback.
+    """
 
     limit: float = 0.0
     elapsed: float = 0.0
@@ -107,7 +148,13 @@ class CircuitOpen(DetectedError):
 
 
 class WorkerDied(DetectedError):
-    """A worker process ended mid-call, by `signal` or with `exitcode`."""
+    """A worker process ended in the middle of a call.
+
+    Attributes:
+        signal: The signal that killed it, or `None`.
+        exitcode: Its exit code, or `None` if a signal killed it.
+        where: The stack at which it crashed, if that is known.
+    """
 
     signal: int | None = None
     exitcode: int | None = None
@@ -115,9 +162,13 @@ class WorkerDied(DetectedError):
 
 
 class GaveUp(FtguardError):
-    """A supervisor has used up its restarts. `history` has each failure."""
+    """A supervisor has used up its restarts.
 
-    history: Sequence[Any] = ()
+    Attributes:
+        history: The exception of each failure, oldest first; at least the last 100.
+    """
+
+    history: Sequence[Exception] = ()
 
 
 class StoreError(FtguardError):
@@ -125,31 +176,53 @@ class StoreError(FtguardError):
 
 
 class KeyConflict(FtguardError):
-    """`key` was already used with other arguments."""
+    """A key was already used with other arguments.
+
+    Attributes:
+        key: The key.
+    """
 
     key: Any = None
 
 
 class InProgress(FtguardError):
-    """Another live owner holds `key`."""
+    """Another call, which is still alive, holds the key.
+
+    Attributes:
+        key: The key.
+    """
 
     key: Any = None
 
 
 class InDoubt(FtguardError):
-    """The call for `key` was cut short, so its effects may or may not have happened."""
+    """An earlier call with this key was cut short, so its effects may or may not have happened.
+
+    Attributes:
+        key: The key.
+    """
 
     key: Any = None
 
 
 class ReplayDiverged(FtguardError):
-    """Replaying the journal's entry at `position` did not do what it first did."""
+    """Replaying a journal's transaction did not do what it first did.
+
+    Attributes:
+        position: The number of that transaction in the journal.
+    """
 
     position: int = 0
 
 
 class RemoteError(FtguardError):
-    """Stands in for an exception that could not be rebuilt in this process."""
+    """Stands in for an exception that could not be rebuilt in this process.
+
+    Attributes:
+        type_name: The name of its class.
+        message: Its message.
+        remote_traceback: Its traceback, as text.
+    """
 
     type_name: str = ""
     message: str = ""

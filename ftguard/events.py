@@ -41,7 +41,18 @@ _log = logging.getLogger("ftguard")
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """One thing that a guard did. It never holds an argument, a result or an error's message."""
+    """One thing that a guard did. It never holds an argument, a result or an error's message.
+
+    Attributes:
+        kind: What happened, such as `"retry"` or `"fallback"`.
+        guard: The guard's name.
+        technique: The guard's type, such as `"recovery_block"`.
+        time: When it happened, in seconds since the epoch.
+        version: The name of the function that it concerns, where a guard has several.
+        attempt: The number of the attempt that it concerns, counted from 1.
+        error: The name of the exception's class, if there was one.
+        detail: Further facts, such as the coming wait.
+    """
 
     kind: EventKind
     guard: str
@@ -66,14 +77,23 @@ class Event:
 
 @dataclass(frozen=True, slots=True)
 class Stats:
-    """How often a guard was called in this process, and its events by kind."""
+    """What a guard has done in this process; `stats()` gives it.
+
+    Attributes:
+        calls: How often the guard was called.
+        events: How many events of each kind it has emitted.
+    """
 
     calls: int
     events: Counter[str]
 
 
 class Subscription:
-    """A listener's place. Call it, or leave its `with` block, to unsubscribe."""
+    """What `subscribe()` returns. Call it, or leave its `with` block, to unsubscribe.
+
+    Args:
+        listener: The function that gets the events.
+    """
 
     def __init__(self, listener: Callable[[Event], object]) -> None:
         self._listener = listener
@@ -97,7 +117,24 @@ if hasattr(os, "register_at_fork"):
 
 
 def subscribe(listener: Callable[[Event], object]) -> Subscription:
-    """Call `listener` with every guard's events, in the thread where each happens."""
+    """Call `listener` with every guard's events.
+
+    Args:
+        listener: A plain function of one `Event`. It runs in the guard's thread, so keep it short.
+            If it raises, that is logged and breaks nothing.
+
+    Returns:
+        The subscription, which lasts until it is called or its `with` block ends.
+
+    Raises:
+        TypeError: `listener` is not a plain function.
+
+    Example:
+        ```python
+        with subscribe(print):
+            fetch()
+        ```
+    """
     from inspect import iscoroutinefunction
 
     if not callable(listener) or iscoroutinefunction(listener):

@@ -15,7 +15,24 @@ __all__ = ["listener"]
 
 
 def listener(*, meter_provider: MeterProvider | None = None) -> Callable[[Event], None]:
-    """A listener that adds each event to the current span, and counts it as `ftguard.events`."""
+    """A listener that passes the guards' events on to OpenTelemetry.
+
+    Each event is added to the current span as `ftguard.<kind>`, and counted as `ftguard.events`.
+
+    Args:
+        meter_provider: Provides the counter. By default it is the global provider.
+
+    Returns:
+        A function for `subscribe()`.
+
+    Raises:
+        ImportError: The `otel` extra is not installed.
+
+    Example:
+        ```python
+        ftguard.subscribe(ftguard.otel.listener())
+        ```
+    """
     trace, metrics = (require(f"opentelemetry.{part}", "otel") for part in ("trace", "metrics"))
     counter = metrics.get_meter("ftguard", meter_provider=meter_provider).create_counter(
         "ftguard.events", unit="{event}", description="What guards masked, repaired or gave up on"

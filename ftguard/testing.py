@@ -18,7 +18,22 @@ _C = TypeVar("_C", bound=Clock)
 
 
 class FakeClock(Clock):
-    """Time that moves only when a guard waits or the test calls `advance`."""
+    """Time that moves only when a guard waits or the test calls `advance`.
+
+    Args:
+        start: What `now()` gives at first.
+
+    Attributes:
+        waits: The seconds of each wait so far.
+
+    Example:
+        ```python
+        with use_clock(FakeClock()) as clock:
+            breaker.open()
+            clock.advance(30)
+            assert breaker.state == "half-open"
+        ```
+    """
 
     def __init__(self, start: float = 0.0) -> None:
         self.waits: list[float] = []
@@ -26,19 +41,36 @@ class FakeClock(Clock):
         self._epoch = _clock.wall()
 
     def advance(self, seconds: float) -> None:
+        """Move the time on.
+
+        Args:
+            seconds: By how much.
+        """
         self._advanced += seconds
 
     def now(self) -> float:
+        """`start`, plus all the time that has been waited or advanced."""
         return self._advanced
 
     def wall(self) -> float:
+        """The time at which this clock was made, plus `now()`."""
         return self._epoch + self._advanced
 
     def sleep(self, seconds: float) -> None:
+        """Note the wait and move the time on, without waiting.
+
+        Args:
+            seconds: The length of the wait.
+        """
         self.waits.append(seconds)
         self.advance(seconds)
 
     async def async_sleep(self, seconds: float) -> None:
+        """As `sleep`, and let other tasks run.
+
+        Args:
+            seconds: The length of the wait.
+        """
         self.sleep(seconds)
         await super().async_sleep(0)
 
@@ -68,7 +100,17 @@ def _pushed(stack: list[_T], item: _T) -> Iterator[None]:
 
 @contextmanager
 def use_clock(clock: _C) -> Iterator[_C]:
-    """Give guards this clock. Watchdogs and timeouts stay on real time."""
+    """Give guards another clock inside a `with` block. Watchdogs and timeouts stay on real time.
+
+    Args:
+        clock: The clock, such as `FakeClock()`.
+
+    Yields:
+        That clock.
+
+    Raises:
+        TypeError: `clock` is not a `Clock`.
+    """
     if not isinstance(clock, Clock):
         raise TypeError("use_clock() takes a Clock, such as FakeClock()")
     installed: Clock = clock
@@ -78,21 +120,35 @@ def use_clock(clock: _C) -> Iterator[_C]:
 
 @contextmanager
 def skip_waits() -> Iterator[list[float]]:
-    """Skip the guards' waits, leaving every check on. Gives the list of skipped seconds."""
+    """Skip the guards' waits inside a `with` block, and leave every check on.
+
+    Skipped time still counts against budgets such as `within`.
+
+    Yields:
+        A list that collects the seconds of each skipped wait.
+    """
     with use_clock(_SkippingClock(_clock.clocks[-1])) as clock:
         yield clock.waits
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Make the guards' randomness, such as jitter, repeatable."""
+    """Make the guards' randomness, such as jitter, repeatable inside a `with` block.
+
+    Args:
+        seed: The same seed gives the same draws.
+    """
     with _pushed(_clock.generators, random.Random(seed)):
         yield
 
 
 @contextmanager
 def capture_events() -> Iterator[list[Event]]:
-    """Gives a list that collects every guard's events."""
+    """Collect every guard's events inside a `with` block.
+
+    Yields:
+        The list that they are added to.
+    """
     events: list[Event] = []
     with subscribe(events.append):
         yield events

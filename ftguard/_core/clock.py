@@ -10,7 +10,7 @@ from ftguard._core import loops
 
 
 class Clock:
-    """Real time. Subclass it and pass it to `use_clock` to replace it."""
+    """Real time, as guards see it. To replace it, pass a subclass to `use_clock()`."""
 
     def now(self) -> float:
         """Monotonic seconds."""
@@ -21,9 +21,19 @@ class Clock:
         return time.time()
 
     def sleep(self, seconds: float) -> None:
+        """Wait in a plain function.
+
+        Args:
+            seconds: How long.
+        """
         time.sleep(seconds)
 
     async def async_sleep(self, seconds: float) -> None:
+        """Wait in async code, on asyncio or trio.
+
+        Args:
+            seconds: How long.
+        """
         await loops.current().sleep(seconds)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ftguard._core.shield import shielded
-from ftguard._workers.waiting import Steps, block_on, wait_on
+from ftguard._workers.waiting import Steps, block_on
 from ftguard._workers.worker import Job, Worker
 from ftguard.errors import WorkerDied
 
@@ -61,19 +61,6 @@ def run_isolated(
 ) -> Any:
     """The result of `fn` in a worker, or its exception, WatchdogTimeout or WorkerDied."""
     return block_on(pooled(Job(fn, args, kwargs, timeout, guard), switch))
-
-
-async def run_isolated_async(
-    fn: Callable[..., Any],
-    args: Sequence[Any] = (),
-    kwargs: Mapping[str, Any] | None = None,
-    *,
-    timeout: float | None = None,
-    guard: str | None = None,
-    switch: KillSwitch | None = None,
-) -> Any:
-    """`run_isolated` without blocking the event loop. Cancelling it kills the worker."""
-    return await wait_on(pooled(Job(fn, args, kwargs, timeout, guard), switch))
 
 
 def retire_idle() -> None:

@@ -39,10 +39,33 @@ class _Tables(NamedTuple):
 
 
 class SequenceGuard(Resource):
-    """Checks control flow against a fixed order of sections, or {section: allowed successors}.
+    """Checks that sections of code run in their declared order.
 
-    Each section has one code for being inside it and one for having left it. A thread or task
-    holds the code of where it is, which is checked on entering and on leaving every section.
+    Each section has one number, its code, for being inside it and one for having left it. A thread
+    or task holds the code of where it is, which is checked on entering and leaving every section.
+
+    Args:
+        order: A list of sections, or `{section: successors}` for branches and loops.
+        start: Where a round may begin: one name or several. By default, the first section.
+        end: Where a round may end. By default, the sections that nothing follows; in an endless
+            loop, those that lead back to a start.
+        distance: The least number of bits in which any two codes differ. Fewer flipped bits cannot
+            turn one code into another.
+        name: Names the guard in errors and events.
+
+    Raises:
+        TypeError: An option has the wrong type.
+        ValueError: A section is unknown, is listed twice, or cannot be reached.
+
+    Example:
+        ```python
+        steps = SequenceGuard(["read", "act"])
+        with steps.section("read"):
+            level = read_level()
+        with steps.section("act"):
+            set_valve(level)
+        steps.finish()
+        ```
     """
 
     def __init__(
@@ -85,9 +108,21 @@ class SequenceGuard(Resource):
         return tuple(map(self._tables.names.__getitem__, self._allowed(self._code())))
 
     def section(self, section: str, /, *, name: str | None = None) -> Section:
-        """A `with` block, or a decorator, for one of the declared sections."""
+        """Mark code as one of the declared sections.
+
+        Args:
+            section: The section's name.
+            name: Names a decorated function in errors and events.
+
+        Returns:
+            A decorator that is also a `with` and `async with` block. Entering or leaving it out of
+            order raises `SequenceError`.
+
+        Raises:
+            ValueError: No section has that name.
+        """
         if not isinstance(section, str):
-            raise TypeError(f'name the section, as in @scc.section("read"); got {section!r}')
+            raise TypeError(f'name the section, as in @steps.section("read"); got {section!r}')
         handle = self._tables.handles.get(section)
         if handle is None and self._repaired():
             handle = self._tables.handles.get(section)
@@ -97,7 +132,11 @@ class SequenceGuard(Resource):
         return Section(self, handle, name)
 
     def finish(self) -> None:
-        """Check that the round has reached an end. Either way, the next one starts afresh."""
+        """Check that the round has reached an end. Either way, the next one starts afresh.
+
+        Raises:
+            SequenceError: The round has stopped elsewhere.
+        """
         code = self._code()
         self.reset()
         if code not in self._tables.ends and not (self._repaired() and code in self._tables.ends):
@@ -190,8 +229,7 @@ class SequenceGuard(Resource):
             problem = f"{move} {place}, where {wanted}{_listed(expected, ' or ')} was expected"
         reporter.emit("sequence_error", fault=kind, expected=", ".join(expected), actual=actual)
         if reporter is not self._reporter:
-            counts = self._reporter._events
-            counts["sequence_error"] = counts.get("sequence_error", 0) + 1
+            self._reporter.count("sequence_error")
         raise SequenceError(
             f"{problem}. Distrust this round's results, and call reset() before the next.",
             guard=reporter.name,

@@ -36,9 +36,36 @@ def supervised(
 ) -> Decorator:
     """Run the function in a child process, and restart it if it raises, dies or falls silent.
 
-    After `max_restarts` restarts in `within` seconds, the next failure calls `on_give_up` and
-    returns its result, or else raises `GaveUp`. `heartbeat` is the longest silence between calls
-    of `heartbeat()`. A child that is asked to stop has `grace` seconds before it is killed.
+    The call returns the function's result. Once the restarts are used up, it raises `GaveUp`.
+    Durations are seconds or a `timedelta`.
+
+    Args:
+        max_restarts: The most restarts in any window of `within`. The next failure gives up.
+        within: The length of that sliding window. Waits before a restart, and the silence before a
+            missed heartbeat, do not count towards it.
+        heartbeat: The longest time from the function's start, or from one call of `heartbeat()`,
+            to the next. A silent child is killed and restarted. With `None`, a hang goes unnoticed.
+        on_give_up: Called in the parent instead of raising, with the `GaveUp` error or with no
+            arguments. Its result becomes the call's.
+        grace: How long a child has to clean up and exit before it is killed, once it is asked to
+            stop or its function has ended.
+        name: Names the guard in errors and events. By default it is the function's name.
+
+    Returns:
+        A decorator.
+
+    Raises:
+        TypeError: An option has the wrong type.
+        ValueError: A number is out of range.
+
+    Example:
+        ```python
+        @supervised(max_restarts=3, within=60, heartbeat=10)
+        def consume():
+            for message in queue():
+                handle(message)
+                heartbeat()
+        ```
     """
     options.needs_parentheses(max_restarts, "@supervised(max_restarts=3, within=60)")
     return decorator(
@@ -53,7 +80,11 @@ def supervised(
 
 
 def heartbeat() -> None:
-    """Tell the supervisor that work is going on. With no supervisor it does nothing."""
+    """Tell the supervisor that work is going on. With no supervisor it does nothing.
+
+    It is cheap enough for an inner loop. Call it where work gets done: a timer thread would go on
+    calling it through a hang.
+    """
     relay.beat()
 
 

@@ -69,7 +69,11 @@ class attempts:
 
 
 class Attempt:
-    """One loop's progress. `number` counts from 1."""
+    """What a loop over `attempts()` gives; put the block inside `with attempt:`.
+
+    Attributes:
+        number: The number of this attempt, counted from 1.
+    """
 
     def __init__(self, plan: attempts) -> None:
         self.number = 0

@@ -7,9 +7,15 @@ import pytest
 
 from ftguard import WatchdogTimeout, WorkerDied
 from ftguard._workers import pool
-from ftguard._workers.pool import KillSwitch, retire_idle, run_isolated, run_isolated_async
+from ftguard._workers.pool import KillSwitch, retire_idle, run_isolated
+from ftguard._workers.waiting import wait_on
+from ftguard._workers.worker import Job
 from tests.workers import targets
 from tests.workers.support import gone, holdings, until
+
+
+async def run_isolated_async(fn, args=(), *, timeout=None, switch=None):
+    return await wait_on(pool.pooled(Job(fn, args, None, timeout), switch))
 
 
 def check_in(folder, then):
