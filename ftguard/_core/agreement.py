@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import marshal
 import sys
 from collections.abc import Callable, Iterable
 from math import isfinite
@@ -12,6 +11,7 @@ from typing import Any
 
 from ftguard._core.objects import ATOMS, Adapter, adapter_of, is_numeric, is_numeric_array
 from ftguard._core.objects.adapter import plain_verdict
+from ftguard._core.objects.equality import has_true_equality
 
 # What is still to be compared, and by whom.
 Pending = Iterable[tuple["Agreement", Any, Any]]
@@ -43,7 +43,8 @@ class Agreement:
         """What cannot be seen agrees only with itself, and is passed to `on_unseen`."""
         if self._equal is not None:
             return bool(self._equal(first, second))
-        if type(first) in _CONTAINERS and _are_equal_plain_data(first, second):
+        is_container = type(first) in _CONTAINERS and type(first) is type(second)
+        if is_container and plain_verdict(first, second) and has_true_equality(first):
             return True
         pending = [(self, first, second)]
         seen: dict[tuple[int, int, int], object] = {}  # keeps its pairs alive: no id is reused
@@ -174,17 +175,6 @@ def _checked(option: str, value: Any) -> float:
     if not isfinite(value) or value < 0:
         raise ValueError(f"{option} must be finite and not negative; got {value!r}")
     return float(value)
-
-
-def _are_equal_plain_data(a: Any, b: Any) -> bool:
-    """A list's `==` is quick, but trusts that of its items, and a row's looks at its key alone."""
-    if type(a) is not type(b) or not plain_verdict(a, b):
-        return False
-    try:
-        marshal.dumps(a)
-    except ValueError:  # it holds an instance of some class
-        return False
-    return True
 
 
 def _match_up(first: Any, second: Any) -> bool:

@@ -170,10 +170,15 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 def _paired_leaves(value: Any, previous: Any) -> list[tuple[Any, Any]] | None:
     """Each leaf with the one that was in its place before; None if they are not shaped alike."""
+    if type(value) in ATOMS and type(previous) in ATOMS:
+        return [(value, previous)]
     pairs, pending = [], [(value, previous)]
     seen: dict[tuple[int, int], object] = {}
     while pending:
         new, old = pair = pending.pop()
+        if type(new) in ATOMS and type(old) in ATOMS:
+            pairs.append(pair)
+            continue
         if (id(new), id(old)) in seen:
             continue
         seen[id(new), id(old)] = pair
@@ -208,6 +213,8 @@ def _is_nan(leaf: Any) -> bool:
 
 
 def _is_real(leaf: Any) -> bool:
+    if type(leaf) is float:
+        return True
     return isinstance(leaf, Real | Decimal) or (_has_dtype(leaf) and leaf.dtype.kind != "c")
 
 
@@ -220,6 +227,8 @@ def _any(verdict: Any) -> bool:
 
 
 def _change(new: Any, old: Any) -> Any:
+    if type(new) is type(old) is float:
+        return abs(new - old)
     if _has_dtype(new) or _has_dtype(old):
         numpy = sys.modules["numpy"]
         with numpy.errstate(all="ignore"):  # as floats, since unsigned differences wrap round

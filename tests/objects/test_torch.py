@@ -107,6 +107,30 @@ def test_a_gradient_that_is_being_accumulated_survives_a_checkpoint(size, tmp_pa
     assert accumulate() == (4, 4)
 
 
+class Counting(torch.optim.SGD):
+    steps = 0
+
+    def step(self):
+        self.steps += 1
+
+
+def test_an_optimizers_own_attributes_survive_a_checkpoint(tmp_path):
+    outages = [Outage()]
+
+    @checkpointed(store=tmp_path / "store.db")
+    def count():
+        optimizer = Counting([torch.nn.Parameter(torch.ones(1))])
+        for step in checkpoints(range(4), optimizer, every=1):
+            if step == 2 and outages:
+                raise outages.pop()
+            optimizer.step()
+        return optimizer.steps
+
+    with pytest.raises(Outage):
+        count()
+    assert count() == 4
+
+
 @pytest.mark.filterwarnings("ignore:Seems like `optimizer.step")
 def test_each_version_trains_its_own_copy():
     def version(trainer):
@@ -210,6 +234,18 @@ def test_recurrent_layers_agree_by_their_weights_and_settings():
     unanimous()([layer(0), layer(0)])
     with pytest.raises(NoConsensus):
         majority()([layer(0), layer(1), layer(0, batch_first=True)])
+
+
+def test_modules_with_a_parametrization_agree():
+    def layer():
+        torch.manual_seed(0)
+        return torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(2, 2))
+
+    unanimous()([layer(), layer()])
+
+
+def test_the_median_of_what_max_returns():
+    assert median()([torch.tensor([x]).max(0) for x in (9.0, 1.0, 2.0)]).values == 2
 
 
 def test_a_flip_that_a_bfloat16_cannot_hold_is_an_error():

@@ -189,6 +189,16 @@ def test_times_that_differ_by_a_nanosecond_differ(library):
     assert keys.digest(first) != keys.digest(second)
 
 
+def test_a_mean_that_is_none_of_a_columns_categories_is_kept():
+    pandas = pytest.importorskip("pandas")
+    columns = [pandas.Series([x], dtype="category") for x in (1, 2, 9)]
+    assert mean()(columns).tolist() == [4]
+
+
+def test_a_list_does_not_believe_the_loose_equality_of_an_array_inside():
+    assert not agree([Data(numpy.ones(1))], [Data(numpy.ones((1, 1)))])
+
+
 def test_a_polars_frame_gets_back_its_rows_and_columns():
     polars = pytest.importorskip("polars")
     frame = polars.DataFrame({"a": [1], "b": ["x"]})

@@ -33,6 +33,7 @@ class Adapter:
     whole = False  # `read` and `write` cover the attributes too
     keyable = False  # `key` is complete, and the same in every process
     unordered = False  # the names of its parts mean nothing, as in a set
+    eq_asks_parts = False  # its `==` is true only if that of all its parts is
     is_model = False  # it is trained or run, and is seldom the input to a computation
     varies = False  # `for_object` must be asked
     advice = ""  # what a warning tells the user to do, in place of `register_type`

@@ -42,6 +42,8 @@ class _BuiltIn(Adapter):
 class Container(_BuiltIn):
     """Its parts are its items. Those of a subclass's attributes are state, but not value."""
 
+    eq_asks_parts = True
+
     def __init__(self, cls: type) -> None:
         super().__init__(cls)
         self.family = self.base
@@ -97,7 +99,13 @@ class Tuple(Container):
     base: Any = tuple
 
     def allocate(self, cls: Any, original: Any, items: Items) -> Any:
+        if getattr(cls, "n_fields", None) == len(items):  # written in C, as `torch.max` returns
+            return cls(items)
         return self.base.__new__(cls, items)
+
+    def rebuild(self, obj: Any, parts: Parts) -> Any:
+        is_native = hasattr(self.cls, "n_sequence_fields")
+        return self.cls(list(parts.values())) if is_native else super().rebuild(obj, parts)
 
     def can_refill(self, obj: Any) -> bool:
         return False
@@ -276,6 +284,7 @@ class Values(Container):
 
 class Namespace(_BuiltIn):
     base: Any = SimpleNamespace
+    eq_asks_parts = True
 
     def equals(self, obj: Any, other: Any) -> bool | None:
         return None if self.cls.__eq__ is self.base.__eq__ else super().equals(obj, other)

@@ -162,9 +162,6 @@ class _NativeTuple(containers.Tuple):
 
     has_state = False
 
-    def rebuild(self, obj: Any, parts: dict[Any, Any]) -> Any:
-        return self.cls(parts.values())
-
 
 def _for_plain_class(cls: type) -> Adapter:
     if dataclasses.is_dataclass(cls):

@@ -33,6 +33,8 @@ class Record(Adapter):
 
 
 class Dataclass(Record):
+    eq_asks_parts = True
+
     def __init__(self, cls: type) -> None:
         super().__init__(cls)
         fields = dataclasses.fields(cls)
@@ -49,6 +51,8 @@ class Dataclass(Record):
 
 
 class Attrs(Record):
+    eq_asks_parts = True
+
     def __init__(self, cls: Any) -> None:
         super().__init__(cls)
         fields = cls.__attrs_attrs__

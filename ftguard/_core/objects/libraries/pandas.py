@@ -38,6 +38,9 @@ def _values(column: Any) -> Any:
 
 def _like(column: Any, values: Any) -> Any:
     """The values as an array of the column's own type, unless that would change them."""
+    categories = getattr(column.dtype, "categories", None)
+    if categories is not None and not pandas.Index(values).dropna().isin(categories).all():
+        return values
     if not isinstance(column.dtype, numpy.dtype):
         try:
             typed = pandas.array(values, dtype=column.dtype)
@@ -187,6 +190,9 @@ class Frame(_Table):
         return twin
 
     def quantities(self, obj: Any) -> Sequence[Any] | None:
+        dtypes = set(obj.dtypes)
+        if len(dtypes) == 1 and isinstance(dtypes.pop(), numpy.dtype):
+            return [obj.to_numpy()]  # a wide frame is slow to read column by column
         return super().quantities(obj) or []
 
     def step(self, name: Any) -> str:

@@ -25,6 +25,7 @@ class Model(Adapter):
     """Its parts are its fields: declared, extra and private."""
 
     keyable = True
+    eq_asks_parts = True
 
     def parts(self, obj: Any) -> Parts | None:
         found = {name: part for name, part in dict_of(obj).items() if name not in self._cached}

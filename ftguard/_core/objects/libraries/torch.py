@@ -295,6 +295,11 @@ class Module(Adapter):
     keyable = True
     is_model = True
 
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls)
+        if cls.__module__ == "torch.nn.utils.parametrize":  # which makes a class for each module
+            self.family = cls.__base__
+
     def _attributes(self, obj: Any) -> Parts:
         # A recurrent layer lists its parameters a second time, and by weak references.
         return {
@@ -340,11 +345,30 @@ class Optimizer(PartlyOwned):
         return {"params": parameters, "state": [obj.state.get(each, {}) for each in parameters]}
 
     def labels(self, obj: Any) -> Any:
-        return [{**group, "params": len(group["params"])} for group in obj.param_groups]
+        groups = [{**group, "params": len(group["params"])} for group in obj.param_groups]
+        public = {name: value for name, value in self._extras(obj).items() if name[0] != "_"}
+        return [*groups, public] if public else groups
+
+    def _extras(self, obj: Any) -> Parts:
+        """What an optimizer's own pickle leaves out, other than its hooks."""
+        if self.cls.__getstate__ is not torch.optim.Optimizer.__getstate__:
+            return {}
+        return {
+            name: value
+            for name, value in zip(*self.read_attributes(obj), strict=True)
+            if name not in obj.__getstate__() and not name.startswith("_optimizer_")
+        }
+
+    def reduce(self, obj: Any) -> Any:
+        if not (extras := self._extras(obj)):
+            return NotImplemented
+        make, arguments, state, *_ = obj.__reduce_ex__(4)
+        return make, arguments, state | extras
 
     def rebuild(self, obj: Any, parts: Parts) -> Any:
         replaced = dict(zip(map(id, self._parameters(obj)), parts["params"], strict=True))
         twin = copy.deepcopy(obj, replaced)
+        vars(twin).update(copy.deepcopy(self._extras(obj), replaced))
         twin.state.update(zip(parts["params"], copy.deepcopy(parts["state"]), strict=True))
         return twin
 
