@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import re
 
@@ -85,7 +86,8 @@ def test_mttc_of_saved_campaigns(command, tmp_path):
 
     paths = [tmp_path / "bare.json", tmp_path / "longer.json"]
     for path, size in zip(paths, (3, 40), strict=True):
-        campaign(total, args=(list(range(size)),), trials=60).save(path)
+        report = campaign(total, args=(list(range(size)),), trials=60)
+        dataclasses.replace(report, seconds=size * 1e-6).save(path)  # whatever the machine's load
     bare, longer = map(Report.load, paths)
     words = ("mttc", "--baseline", paths[0], "--campaign", paths[1])
     found = command(*words, "--json")["campaigns"][str(paths[1])]
@@ -199,3 +201,7 @@ def test_growth_warns_when_no_model_fits(command, saved):
     assert "No model fits" in command("growth", bursts)
     assert "too few to test" in command("growth", saved(GAPS))
     assert not command("growth", saved("FC\n41\n29\n22\n13\n11\n6\n5"), "--json")["warnings"]
+
+
+def test_a_processor_pasted_with_its_code_fence(command, saved):
+    assert "318.415" in command("mttc", saved('```toml\nbase = "intelsat"\n```\n', "own.toml"))

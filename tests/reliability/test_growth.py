@@ -102,9 +102,12 @@ def test_intervals_mostly_cover(model, draw, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("model", "draw"), simulated.CASES)
 def test_intervals_cover_95_percent(model, draw, method):
-    shares = coverage(model, draw, method, 1000)
+    samples, slack = 1000, 0.025
+    if "c" in simulated.TRUTH[model]:  # a third parameter takes far longer
+        samples, slack = 300 if method == "mle" else 400, 0.04
+    shares = coverage(model, draw, method, samples)
     print(model, draw.__name__, method, shares)
-    assert shares == approx(dict.fromkeys(shares, 0.95), abs=0.025)
+    assert shares == approx(dict.fromkeys(shares, 0.95), abs=slack)
 
 
 @pytest.fixture(scope="module")

@@ -40,7 +40,7 @@ def unknown(name: str, known: Collection[str]) -> str:
 class _Document:
     def __init__(self, path: FilePath, encoding: str | None) -> None:
         self.file = UserFile(path, encoding)
-        self.text = self.file.text().replace("\xa0", " ")
+        self.text = re.sub(r"\A\s*```\w*|```\s*\Z", "", self.file.text()).replace("\xa0", " ")
         try:
             content = load_toml(self.text)
         except ValueError as error:
