@@ -3,7 +3,7 @@ import mmap
 import os
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 
 import pytest
@@ -151,11 +151,12 @@ def test_a_job_that_changes_no_file_is_refused():
         cut(jobs.loop, jobs.is_old_or_new)
 
 
-def open_accounts(folder, journal, synchronous="FULL"):
-    database = sqlite3.connect(folder / "accounts.db", isolation_level=None)
-    database.execute(f"PRAGMA synchronous = {synchronous}")
-    database.execute(f"PRAGMA journal_mode = {journal}")
-    return closing(database)
+@contextmanager
+def open_accounts(folder, journal, synchronous):
+    with closing(sqlite3.connect(folder / "accounts.db", isolation_level=None)) as database:
+        database.execute(f"PRAGMA synchronous = {synchronous}")
+        database.execute(f"PRAGMA journal_mode = {journal}")
+        yield database
 
 
 @pytest.mark.parametrize(
