@@ -153,7 +153,8 @@ class _Trio:
 
         with trio.move_on_after(max(0.0, seconds)) as scope:
             if not writing:
-                return await trio.lowlevel.wait_readable(fd)
+                await trio.lowlevel.wait_readable(fd)
+                return
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(either, trio.lowlevel.wait_readable, scope)

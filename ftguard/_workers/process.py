@@ -164,6 +164,9 @@ def _spawn(fds: list[int], env: dict[bytes, bytes]) -> int:
     flags = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
     home = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     path = [*(entry for entry in sys.path if isinstance(entry, str)), home]
+    if "t" in sys.abiflags:
+        # Its allocator would reserve a gigabyte of address space, which no later cap could limit.
+        env = {b"MIMALLOC_ARENA_RESERVE": b"0", **env}
     process = subprocess.Popen(
         [sys.executable, *flags, "-c", _BOOT, *map(str, fds), home, *path],
         stdin=subprocess.DEVNULL,

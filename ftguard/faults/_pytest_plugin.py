@@ -58,7 +58,8 @@ def ftguard_seed(request: pytest.FixtureRequest) -> Iterator[int]:
     """The value of --ftguard-seed. It seeds the guards' jitter, and is shown if the test fails."""
     from ftguard.testing import seeded
 
-    seed = request.node.stash[_hooks(request.config).SEED] = getattr(request.config, _SEED)
+    hooks = _hooks(request.config)
+    seed = request.node.stash[hooks.SEED] = getattr(request.config, _SEED)
     with seeded(seed):
         yield seed
 

@@ -79,7 +79,7 @@ class KernelTimer:
         if when >= _FAR_OFF:
             return self.stop()
         if when != self._setting_for:
-            self._setting[2:] = divmod(int(when * 1e9) + 1000, 1_000_000_000)
+            self._setting[2], self._setting[3] = divmod(int(when * 1e9) + 1000, 1_000_000_000)
             self._setting_for = when
         self._settime(self._timer, _TIMER_ABSTIME, self._on, None)
 

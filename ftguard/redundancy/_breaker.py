@@ -175,7 +175,7 @@ class CircuitBreaker(Resource, Block):
         return f"<CircuitBreaker {f'{self._name!r} ' if self._name else ''}{self.state}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        settings = {"on": self._on, "key": self._key, "name": self._name}
+        settings: dict[str, Any] = {"on": self._on, "key": self._key, "name": self._name}
         return partial(type(self), **self._policy._asdict(), **settings), ()
 
     def __copy__(self) -> Self:
