@@ -41,17 +41,18 @@ _SET_ENTRY = (
     "WHERE id = ? AND "
 )
 _SET_OWN_ENTRY = _SET_ENTRY + "owner = ?"
-_OWNED = "EXISTS (SELECT 1 FROM ftguard_entries WHERE id = ? AND owner = ?{lock})"
-_REACHES = (
-    "EXISTS (SELECT 1 FROM ftguard_records WHERE entry = ? AND seq = ? "
-    f"AND part IN ('{LOG}', '{SNAPSHOT}'))"
+_OWNED = "EXISTS (SELECT 1 FROM ftguard_entries WHERE id = ? AND owner = ?)"
+_HAS_POSITION = (
+    "EXISTS (SELECT 1 FROM ftguard_records WHERE entry = id AND part = '{}' AND seq = ?)"
 )
+_REACHES = f"({_HAS_POSITION.format(LOG)} OR {_HAS_POSITION.format(SNAPSHOT)})"
 _INSERT_RECORD = f"INSERT INTO ftguard_records ({RECORD_COLUMNS})"
 _OR_REPLACE = "ON CONFLICT (entry, part, seq) DO UPDATE SET " + ", ".join(
     f"{column} = excluded.{column}" for column in RECORD_COLUMNS.split(", ")[3:]
 )
 _PUT_RECORD = f"{_INSERT_RECORD} VALUES (?,?,?,?,?,?,?,?,?,?) {_OR_REPLACE}"
-_APPEND = f"{_INSERT_RECORD} SELECT ?,?,?,?,?,?,?,?,?,? WHERE {_OWNED} AND {_REACHES} {_OR_REPLACE}"
+# The id of a journal that may be appended to, given its id, its owner and twice its position.
+APPENDABLE = f"SELECT id FROM ftguard_entries WHERE id = ? AND owner = ? AND {_REACHES}"
 _DROP_RECORDS = "DELETE FROM ftguard_records WHERE entry = ? AND part = ? AND seq BETWEEN ? AND ?"
 _PUT_CHUNK = f"INSERT INTO ftguard_chunks SELECT ?,?,?,?,? WHERE {_OWNED} ON CONFLICT DO NOTHING"
 # Chunks that no record lists, and whose writer is the caller or has lost the entry.
@@ -70,12 +71,11 @@ class Store(Database):
     a `fork`. A `with` block closes it.
     """
 
-    _ROW_LOCK: ClassVar[str] = ""
+    _APPEND: ClassVar[str] = (
+        f"{_INSERT_RECORD} SELECT id, ?,?,?,?,?,?,?,?,? FROM ({APPENDABLE} FOR UPDATE) AS journal "
+        + _OR_REPLACE
+    )
     _grace = 0.0  # how long an owner may be out of touch before it counts as dead
-
-    def __init__(self, location: str) -> None:
-        self._append_sql = _APPEND.format(lock=self._ROW_LOCK)
-        super().__init__(location)
 
     def close(self) -> None:
         """Close the connection. Using the store again opens a new one."""
@@ -212,8 +212,9 @@ class Store(Database):
         """Add to a journal's log, unless the store has lost what comes just before."""
         if _needs_chunks(record):
             return self._write(entry, [record], (), record.seq - 1)
-        fences = entry.id, entry.owner, entry.id, record.seq - 1
-        return self._change(self._append_sql, (*record.sealed(), *fences))
+        before = record.seq - 1
+        fences = entry.id, entry.owner, before, before
+        return self._change(self._APPEND, (*record.sealed()[1:], *fences))
 
     def _write(
         self,
@@ -231,7 +232,7 @@ class Store(Database):
         set_entry, values = _SET_OWN_ENTRY, [*entry[1:], entry.id, entry.owner]
         if reaches is not None:
             set_entry += f" AND {_REACHES}"
-            values += entry.id, reaches
+            values += reaches, reaches
 
         def work() -> bool:
             if not self._execute(set_entry, values).rowcount:
@@ -315,7 +316,7 @@ class Store(Database):
 
     def _put_chunk(self, entry: Entry, value_id: str, number: int, data: bytes) -> None:
         fence = entry.id, entry.owner
-        self._change(_PUT_CHUNK.format(lock=""), (value_id, number, *fence, data, *fence))
+        self._change(_PUT_CHUNK, (value_id, number, *fence, data, *fence))
 
     def _require_chunks(self, value_id: str, rows: int) -> None:
         sql = "SELECT count(*) FROM ftguard_chunks WHERE id = ?"

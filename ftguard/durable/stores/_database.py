@@ -120,7 +120,7 @@ class Database(Resource, ABC):
         try:
             result = work()
             self._execute("COMMIT")
-        except Exception:  # after an interrupt, which must not wait, the next turn does it
+        except Exception:  # after an interrupt, which must not wait, the turn sees to it
             if self._in_transaction():
                 self._execute("ROLLBACK")
             raise

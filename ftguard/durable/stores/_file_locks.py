@@ -74,7 +74,7 @@ class LockedFile:
         return b"" if self._descriptor < 0 else os.pread(self._descriptor, size, offset)
 
     def size(self) -> int:
-        return os.fstat(self._descriptor).st_size
+        return 0 if self._descriptor < 0 else os.lseek(self._descriptor, 0, os.SEEK_END)
 
     def is_start_of(self, path: str) -> bool:
         with suppress(OSError), open(path, "rb") as other:

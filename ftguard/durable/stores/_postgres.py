@@ -65,7 +65,6 @@ class PostgresStore(Store):
     _BLOB = "BYTEA"
     _BEGIN = "BEGIN"
     _BUSY = "did not answer within its timeout"
-    _ROW_LOCK = " FOR UPDATE"
 
     def __init__(
         self, url: str, *, timeout: options.Duration = 30.0, grace: options.Duration = 15.0

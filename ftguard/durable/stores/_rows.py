@@ -42,15 +42,16 @@ class Entry(NamedTuple):
         return cls(keys.digest((kind, name, key_digest))[:32], kind, name, label)
 
     def changed(self, **changes: Any) -> Entry:
-        entry = self._replace(updated=float(clock.wall()), **changes)
-        return entry._replace(checksum=entry._checksum())
+        return self._replace(updated=float(clock.wall()), **changes)._sealed()
 
     def disowned(self) -> Entry:
         """With a running owner marked as dead. Damage is kept as it is."""
         if self.status != RUNNING or not self.intact:
             return self
-        entry = self._replace(owner=f"{NO_LOCK}:{self.owner.partition(':')[2]}")
-        return entry._replace(checksum=entry._checksum())
+        return self._replace(owner=f"{NO_LOCK}:{self.owner.partition(':')[2]}")._sealed()
+
+    def _sealed(self) -> Entry:
+        return Entry(*self[:-1], self._checksum())
 
     def _checksum(self) -> str:
         return sha256(b"%a" % (self[:-1],)).hexdigest()

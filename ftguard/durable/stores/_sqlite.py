@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 from ftguard._core import options
 from ftguard.durable.stores import _file_locks
-from ftguard.durable.stores._base import Store
+from ftguard.durable.stores._base import APPENDABLE, Store
 from ftguard.durable.stores._chunks import Chunk
-from ftguard.durable.stores._rows import Entry
+from ftguard.durable.stores._rows import RECORD_COLUMNS, Entry
 from ftguard.durable.stores._schema import FORMAT
 from ftguard.durable.stores._sqlite_file import LogLost, SQLiteFile, connect
 from ftguard.durable.stores._waiting import Patience
@@ -46,6 +46,12 @@ def _code(error: Exception) -> int:
 
 
 class _SQLite(Store):
+    # A refusal is a NULL entry, which is ignored. INSERT ... SELECT would build a temporary table.
+    _APPEND = (
+        f"INSERT OR IGNORE INTO ftguard_records ({RECORD_COLUMNS.removeprefix('entry, ')}, entry) "
+        f"VALUES (?,?,?,?,?,?,?,?,?, ({APPENDABLE}))"
+    )
+
     def _failure(self, error: sqlite3.Error) -> StoreError:
         is_whole = _code(error) not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
         cause = f"{_CAUSES.get(_code(error), 'failed')} ({error})"
@@ -53,11 +59,6 @@ class _SQLite(Store):
 
     def _in_transaction(self) -> bool:
         return bool(self._connection.in_transaction)
-
-    def _end_transaction(self) -> None:
-        """One that an interrupt has cut short."""
-        if self._connection.in_transaction and not self._in_snapshot:
-            self._execute("ROLLBACK")
 
     def _has_tables(self) -> bool:
         names = [name for (name,) in self._execute("SELECT name FROM sqlite_master").fetchall()]
@@ -127,16 +128,13 @@ class SQLiteStore(_SQLite):
             try:
                 if file.begin_turn(patience, writes):
                     result = work()
-                    if writes and not file.has_its_log():
+                    if writes and not file.has_its_files():
                         self._leave_changed_files(patience, written=True)
                     return result
                 self._leave_changed_files(patience, written=False)
             finally:
                 if self._connection is not None and not self._in_snapshot:
-                    try:
-                        self._end_transaction()
-                    finally:
-                        file.end_turn(writes)
+                    file.end_turn(writes)
 
     def _leave_changed_files(self, patience: Patience, *, written: bool) -> None:
         file: SQLiteFile = self._connection
@@ -332,7 +330,8 @@ class MemoryStore(_SQLite):
             if self._connection is None:
                 self._adopt(connect(":memory:"))
                 self._migrate()
-            self._end_transaction()
+            if self._in_transaction() and not self._in_snapshot:  # an interrupt cut it short
+                self._execute("ROLLBACK")
             return work()
         except sqlite3.Error as error:
             raise self._failure(error) from error

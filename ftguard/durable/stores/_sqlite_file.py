@@ -32,7 +32,9 @@ _LOG_BYTES = 4 * 1024 * 1024  # a longer log is copied into the database
 _LOG_HEADER_BYTES = 32
 _LONGEST_PAUSE = 0.004
 _BRIEF_WAIT = 0.05
+_LOOK_AT_LOG_EVERY = 0.01
 _RETRY_CHECKPOINT = 0.5
+_FINE_TICK, _COARSE_TICK = 0.03, 2.5
 
 _FileId = tuple[int, int] | None
 
@@ -56,10 +58,11 @@ class SQLiteFile:
 
     def __init__(self, path: str, *, read_only: bool) -> None:
         self._path, self._log_path, self._index_path = path, f"{path}-wal", f"{path}-shm"
+        self._folder = os.path.dirname(path)
+        self._folder_stamp: tuple[int, int] | None = None  # when all files were last in place
         self._read_only = read_only
         self._settled = False
         self._next_checkpoint = 0.0
-        self._log_bytes = 0
         self._connection: sqlite3.Connection | None = None
         self._side_files: list[LockedFile] = []  # also keeps their inodes from being used again
         self._log: LockedFile | None = None
@@ -97,13 +100,14 @@ class SQLiteFile:
         self.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
         self._log_id, self._index_id = _identify(self._log_path), _identify(self._index_path)
         if self.uses_log():
-            self.execute("PRAGMA wal_autocheckpoint = 0")
+            if HAS_DESCRIPTION_LOCKS:
+                self.execute("PRAGMA wal_autocheckpoint = 0")
             while not self.locks.try_lock(SHARED, *_DATABASE_IN_USE):
                 patience.pause(_LONGEST_PAUSE)
-            if self._log_id:
-                self._log = self._keep_open(self._log_path)
             if self._log_id and self._index_id:
                 self._keep_open(self._index_path).try_lock(SHARED, _INDEX_IN_USE)
+        if self._log_id:
+            self._log = self._keep_open(self._log_path)
         self.locks.unlock(_OPENING)
         self._settled = True
 
@@ -119,20 +123,24 @@ class SQLiteFile:
 
     def begin_turn(self, patience: Patience, writes: bool) -> bool:
         """Take the lock to write or to read. False means that the files have been changed."""
-        if writes:
-            self._lock(_WRITING, SOLE, patience)
-        else:
-            self._lock(_READING, SHARED, patience)
-        if not self._has_its_files():
+        kind, offset = (SOLE, _WRITING) if writes else (SHARED, _READING)
+        if not self.locks.try_lock(kind, offset):
+            self._lock(offset, kind, patience)
+        if not self.has_its_files():
             return False
-        if writes and HAS_DESCRIPTION_LOCKS:
-            is_due = self._log_bytes > _LOG_BYTES or not self._is_marked()
-            if is_due and time.monotonic() >= self._next_checkpoint:
+        if writes and (now := time.monotonic()) >= self._next_checkpoint:
+            self._next_checkpoint = now + _LOOK_AT_LOG_EVERY
+            log = self._log if HAS_DESCRIPTION_LOCKS else None
+            if log is not None and (log.size() > _LOG_BYTES or not self._is_marked()):
                 self.checkpoint()
         return True
 
     def end_turn(self, writes: bool) -> None:
-        self.locks.unlock(_WRITING if writes else _READING)
+        try:
+            if self.in_transaction:  # an interrupt cut it short
+                self.execute("ROLLBACK")
+        finally:
+            self.locks.unlock(_WRITING if writes else _READING)
 
     def _lock(self, offset: int, kind: int, patience: Patience) -> None:
         while not self.locks.try_lock(kind, offset):
@@ -165,6 +173,8 @@ class SQLiteFile:
             if frames == copied:
                 self._next_checkpoint = 0.0
 
+        if not HAS_DESCRIPTION_LOCKS:  # SQLite makes its own, and nothing is marked
+            return
         self._next_checkpoint = time.monotonic() + _RETRY_CHECKPOINT
         with suppress(sqlite3.OperationalError):  # a full disk must still let rows be deleted
             self.without_readers(copy)
@@ -180,28 +190,36 @@ class SQLiteFile:
         header = self.locks.read(40, 24)
         return header[:4] == header[20:] and any(header[:4])
 
-    def _has_its_files(self) -> bool:
-        return (
-            self.has_its_log()
-            and _identify(self._path) == self._file_id
-            and _identify(self._index_path) == self._index_id
-        )
-
-    def has_its_log(self) -> bool:
+    def has_its_files(self) -> bool:
+        """Asks the folder first. A `stat` of the log makes Linux sync the time of the next write."""
         try:
-            found = os.stat(self._log_path)
+            folder = os.stat(self._folder)
         except OSError:
-            return self._log_id is None
-        self._log_bytes = found.st_size
-        return (found.st_dev, found.st_ino) == self._log_id
+            return False
+        stamp = folder.st_ino, folder.st_ctime_ns
+        if stamp == self._folder_stamp:
+            return True
+        # A change within the same tick of the file system's clock would leave the stamp as it is.
+        tick = _FINE_TICK if folder.st_ctime_ns % 10**9 else _COARSE_TICK
+        is_past = HAS_DESCRIPTION_LOCKS and time.time() > folder.st_ctime + tick
+        has_index = _identify(self._index_path) == self._index_id
+        if not (has_index and self._has_its_log() and self.is_in_place()):
+            return False
+        self._folder_stamp = stamp if is_past else None
+        return True
+
+    def _has_its_log(self) -> bool:
+        return _identify(self._log_path) == self._log_id
 
     def is_in_place(self) -> bool:
         return _identify(self._path) == self._file_id
 
     def rescue_log(self, patience: Patience) -> None:
         """Before closing: save the commits of a log that only this connection can still read."""
-        if self._read_only or self._log is None or self.has_its_log() or not self.is_in_place():
+        if self._read_only or self._log is None or self._has_its_log() or not self.is_in_place():
             return
+        if not HAS_DESCRIPTION_LOCKS:
+            raise LogLost
         self.locks.unlock(_READING)
         self._lock(_WRITING, SOLE, patience)
         if not self._log.size():  # another process has rescued it
@@ -235,7 +253,7 @@ class SQLiteFile:
         self._lock(_OPENING, SOLE, patience)
         self._lock(_WRITING, SOLE, patience)
         self.rescue_log(patience)
-        if self._has_its_files():
+        if self.has_its_files():
             self._clear_mark()  # left by a process that was killed in a checkpoint
             self.locks.unlock(*_DATABASE_IN_USE)
 
