@@ -3,94 +3,52 @@
 from __future__ import annotations
 
 import json
-import sys
+import math
 from collections.abc import Iterable, Iterator
-from contextvars import ContextVar
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from ftguard._core import keys
-from ftguard._core.call import Args, Function, Kwargs, Unguardable, drive, is_unfinished, refuse
 from ftguard._core.reporter import Reporter
+from ftguard.durable._transaction import Running, Transaction, running
 from ftguard.durable.stores._base import Store, missing
 from ftguard.durable.stores._rows import LOG, SNAPSHOT, Damaged, Entry, Record
 from ftguard.errors import ReplayDiverged, StoreError
 
 _RESULT_WORK_LIMIT = 200
-_SIGNS_OF_AWAITING = ("plain function cannot await", "no running event loop")
+_FORMAT_2 = "2:"  # begins a digest; format 1 encoded values in another way
 
 
 class Compacted(StoreError):
     """The writer deleted history that was being read."""
 
 
-@dataclass(frozen=True)
-class Transaction:
-    name: str
-    body: Function
-    check: Function | None
-    is_async: bool
-
-    @cached_property
-    def detail(self) -> str:
-        return json.dumps({"name": self.name})
-
-    def admit(self, state: Any, args: Args, kwargs: Kwargs) -> None:
-        """Raise if the check refuses the call."""
-        assert self.check
-        if (verdict := self.check(state, *args, **kwargs)) is None:
-            return
-        numpy = sys.modules.get("numpy")
-        if verdict is False or (numpy and verdict is numpy.False_):
-            raise ValueError(f"{self.name} was refused: its check returned False")
-
-    def apply(self, state: Any, args: Args, kwargs: Kwargs) -> Any:
-        result = self.body(state, *args, **kwargs)
-        if self.is_async:
-            return self._finish(result)
-        if is_unfinished(type(result)):
-            refuse(self.body, result)
-        return result
-
-    def _finish(self, coroutine: Any) -> Any:
-        try:
-            return drive(coroutine)
-        except (Unguardable, RuntimeError) as error:
-            if not any(sign in str(error) for sign in _SIGNS_OF_AWAITING):
-                raise
-            raise Unguardable(
-                f"{self.name} can await only other transactions, since a replay has no event "
-                "loop; await anything else before the call, and pass its result in"
-            ) from error
-
-
-@dataclass(slots=True)
-class Running:
-    """A transaction in progress, live or replayed."""
-
-    log: Log
-    state: Any
-    to_replay: list[Any] | None = None
-    recorded: list[Any] = field(default_factory=list)
-    unrecorded: Exception | None = None  # what a call under record() raised
-
-
-running: ContextVar[Running | None] = ContextVar("ftguard.transaction", default=None)
+def state_digest(state: object, limit: float = math.inf) -> tuple[str | None, int]:
+    """As it is logged, and the work that it took."""
+    digest, work = keys.fingerprint(state, limit)
+    return digest and _FORMAT_2 + digest, work
 
 
 def result_digest(result: object) -> str | None:
-    return "" if result is None else keys.fingerprint(result, _RESULT_WORK_LIMIT)[0]
+    return "" if result is None else state_digest(result, _RESULT_WORK_LIMIT)[0]
 
 
-def _is_v1(digest: str | None, value: object) -> bool:
-    """Whether it is the digest that ftguard 0.1.0 made of this value."""
-    return digest == keys.fingerprint_v1(value)[0]
+def _differs(value: object, logged: str | None, limit: float = math.inf) -> bool:
+    """Where either has no digest, nothing can be said."""
+    if logged is None:
+        return False
+    if logged.startswith(_FORMAT_2):
+        return state_digest(value, limit)[0] not in (None, logged)
+    return keys.fingerprint_v1(value, limit)[0] not in (None, logged)
+
+
+def _result_differs(result: object, logged: str | None) -> bool:
+    return bool(logged) if result is None else _differs(result, logged, _RESULT_WORK_LIMIT)
 
 
 class Log:
     """Each record of the log is (args, kwargs, recorded values), with these facts beside it:
-    the transaction's name, a digest of its result, and now and then a digest of the state."""
+    the transaction's name, a digest of its result, marks of its `record()` calls if there are
+    several, and now and then a digest of the state."""
 
     def __init__(self, reporter: Reporter, verify: bool) -> None:
         self.reporter = reporter
@@ -205,24 +163,22 @@ class Log:
         except MemoryError:
             raise
         except Exception as error:
-            if len(run.recorded) <= len(recorded):
+            if len(run.calls) <= len(recorded):
                 raise self.diverged(record.seq, f"{name} raised {type(error).__name__}") from error
             result = None  # it asked for a value that was never recorded
         finally:
             running.reset(outside)
-        if len(run.recorded) != len(recorded):
+        if len(run.calls) != len(recorded):
             raise self.diverged(record.seq, f"{name} called record() another number of times")
-        digest = facts.get("result", "")
-        if self.verify and _differ(digest, result_digest(result)) and not _is_v1(digest, result):
+        if not self.verify:
+            return
+        if run.reorders(facts.get("calls", [])):
+            raise self.diverged(record.seq, f"{name} called record() in another order. {_ADVICE}")
+        if _result_differs(result, facts.get("result", "")):
             raise self.diverged(record.seq, f"{name} gave another result. {_ADVICE}")
 
     def compare(self, state: Any, digest: str | None, position: int) -> None:
-        if (
-            self.verify
-            and digest
-            and _differ(digest, keys.fingerprint(state)[0])
-            and not _is_v1(digest, state)
-        ):
+        if self.verify and digest and _differs(state, digest):
             raise self.diverged(position, f"the state is not what it was there. {_ADVICE}")
 
     def diverged(self, position: int, what: str) -> ReplayDiverged:
@@ -238,7 +194,3 @@ _ADVICE = (
     "on no set's order, and call snapshot() before editing a transaction or a class in the state. "
     "To accept the replay as it is, call snapshot() on Journal(..., verify=False)"
 )
-
-
-def _differ(one: str | None, other: str | None) -> bool:
-    return one is not None and other is not None and one != other

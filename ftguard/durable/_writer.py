@@ -12,7 +12,8 @@ from ftguard._core.call import Args, Kwargs
 from ftguard._core.objects import ATOMS
 from ftguard._core.shield import shielded
 from ftguard.durable import _in_place
-from ftguard.durable._log import Log, Running, Transaction, result_digest, running
+from ftguard.durable._log import Log, result_digest, state_digest
+from ftguard.durable._transaction import Running, Transaction, running
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._owners import Claim
 from ftguard.durable.stores._rows import LOG, SNAPSHOT, Record
@@ -68,6 +69,7 @@ class Writer:
         if self.position:
             self._refuse_to_go_back(store)
         if not closed:
+            initial.value()  # a state that cannot be loaded again must not be stored
             self.claim.write([initial], detail=json.dumps({"position": 0}))
         seqs = log.snapshots(store)
         base = log.newest_snapshot(store, seqs)
@@ -148,8 +150,9 @@ class Writer:
             if run.unrecorded:  # the body caught it, but a replay could not raise it again
                 raise run.unrecorded
             if run.recorded:
-                record = Record.of(entry_id, LOG, position, (*record.value()[:2], run.recorded))
-            if (detail := self._facts(transaction, result)) is not record.detail:
+                logged = (*record.value()[:2], run.recorded)
+                record = Record.of(entry_id, LOG, position, logged, transaction.detail)
+            if (detail := self._facts(transaction, result, run)) is not record.detail:
                 record = record._replace(detail=detail)
             appending = True
             self.claim.append(record)
@@ -167,13 +170,15 @@ class Writer:
         self._snapshot_if_due()
         return result
 
-    def _facts(self, transaction: Transaction, result: object) -> str:
-        facts: dict[str, str | None] = {}
+    def _facts(self, transaction: Transaction, result: object, run: Running) -> str:
+        facts: dict[str, object] = {}
+        if len(run.calls) > 1:
+            facts["calls"] = run.calls
         if result is not None:
             facts["result"] = result_digest(result)
         self._digest_credit += _DIGEST_WORK_EACH
         if self._digest_credit >= self._digest_work:
-            facts["state"], work = keys.fingerprint(self.state, self._digest_credit)
+            facts["state"], work = state_digest(self.state, self._digest_credit)
             self._digest_credit -= min(work, self._digest_credit)
             self._digest_work = work if facts["state"] else 2 * work
         return json.dumps({"name": transaction.name, **facts}) if facts else transaction.detail
@@ -203,11 +208,11 @@ class Writer:
             drop = [(LOG, 0, self.position), (SNAPSHOT, 0, self.position)]
         detail = json.dumps({"position": self.position})
         self.claim.write([record], drop, reaches=self.position, detail=detail)
-        if compact:
-            self.claim.store._free_space()
         self._rebase(record)
         self._snapshot_at, self._logged_bytes = self.position, 0
         self._snapshot_bytes = len(record.payload)
+        if compact:
+            self.claim.store._free_space()
 
     def close(self) -> None:
         if self.claim is None:
@@ -215,7 +220,7 @@ class Writer:
         changes: dict[str, Any] = {}
         try:
             if self.is_current and self._wrote and not self._dirty:
-                digest = keys.fingerprint(self.state)[0] if self._log.verify else None
+                digest = state_digest(self.state)[0] if self._log.verify else None
                 changes["detail"] = json.dumps({"position": self.position, "state": digest})
                 changes["reaches"] = self.position
         finally:

@@ -3,6 +3,7 @@ import uuid
 
 import pytest
 
+from ftguard.cli import main
 from ftguard.durable import MemoryStore, PostgresStore, SQLiteStore
 from ftguard.testing import capture_events
 from tests.durable.support import no_postgres
@@ -78,3 +79,15 @@ def store():
 def events():
     with capture_events() as captured:
         yield captured
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `ftguard store`, and gives what it printed."""
+
+    def run(*words, status=0):
+        found, printed = main(["store", *words]), "".join(capsys.readouterr())
+        assert found == status, printed
+        return printed
+
+    return run

@@ -3,6 +3,7 @@
 `python -m tests.durable.scenarios NAME,NAME ARGUMENT...` runs some.
 """
 
+import itertools
 import json
 import logging
 import os
@@ -23,7 +24,7 @@ from ftguard import (
     checkpointed,
     idempotent_section,
 )
-from ftguard.durable import PostgresStore, SQLiteStore
+from ftguard.durable import PostgresStore, SQLiteStore, _inspection
 
 
 class Child:
@@ -72,6 +73,35 @@ def raises(kind, text=""):
         assert text in str(error), error
     else:
         raise AssertionError(f"no {kind.__name__}")
+
+
+def kill_migrations(place):
+    """Kill a migration after its first statement, the next after two, and so on to the end."""
+    store = opened(place)
+
+    def migrate(statements, tell):
+        execute, left = store._execute, iter(range(statements))
+
+        def dying(*args):
+            result = execute(*args)
+            if next(left, None) is None:
+                tell("killed")
+                os.kill(os.getpid(), signal.SIGKILL)
+            return result
+
+        store._execute = dying
+        store._read(lambda: None)
+
+    with store._reader() as reader:
+        entries = reader._entries()
+    for kills in itertools.count():
+        child = Child(partial(migrate, kills))
+        killed = bool(list(child))
+        child.join(-signal.SIGKILL if killed else 0)
+        with store._reader() as reader:
+            assert reader._entries() == entries and not list(_inspection.problems(reader))
+        if not killed:
+            return print(kills)
 
 
 def race(place, packs):

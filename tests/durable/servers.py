@@ -79,6 +79,11 @@ class Relay:
         for connection in (self._listener, *self._peers):
             connection.close()
 
+    def hang_up(self):
+        for connection in list(self._peers):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
     def _serve(self):
         while True:
             source = select.select([self._ended, self._listener, *self._peers], [], [])[0][0]

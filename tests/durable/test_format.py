@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from ftguard import InDoubt, Journal, KeyConflict, StoreError, idempotent_section
-from ftguard.cli import main
 from ftguard.durable import SQLiteStore
 from ftguard.testing import FakeClock, use_clock
 from tests.durable.format_1 import users_of
@@ -22,15 +21,6 @@ def old(tmp_path, monkeypatch):
     monkeypatch.setenv("FTGUARD_SECRET", "format-1")
     with SQLiteStore(path) as store:
         yield store
-
-
-@pytest.fixture
-def command(capsys):
-    def run(*words, status=0):
-        assert main(["store", *words]) == status
-        return "".join(capsys.readouterr())
-
-    return run
 
 
 def id_of(command, text):

@@ -1,11 +1,15 @@
 import asyncio
+import contextvars
 import copy
 import dataclasses
 import inspect
 import itertools
+import random
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
 import cloudpickle
 import pytest
@@ -428,3 +432,84 @@ def test_misuse_is_explained(store):
         with pytest.raises((TypeError, ValueError), match=message):
             misuse()
     assert journal.position == 0
+
+
+@pytest.mark.parametrize("act", ["append", "snapshot", "compact", "close"])
+def test_nothing_is_written_past_a_gap(act, any_store):
+    journal, deposit = ledger(any_store, 1, 2)
+    sql(any_store, "DELETE FROM ftguard_records WHERE seq = 2")
+    if act == "close":
+        journal.close()
+    else:
+        raised(InProgress, getattr(journal, act, lambda: deposit("a", 4)))
+        journal.close()
+    assert addresses(any_store) == [("log", 1), ("snapshot", 0)]
+    with ledger(any_store)[0] as again:
+        assert again.state == {"a": 1}
+
+
+def test_replay_refuses_a_journal_that_is_not_there(any_store):
+    ledger(any_store, 1)[0].close()
+    assert "no journal called" in str(raised(StoreError, Journal("typo", {}, any_store).replay))
+
+
+class Sensor:
+    def __init__(self, name):
+        self.name = name
+
+    def read(self):
+        return len(self.name)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda name: (len, name),
+        lambda name: (partial(len, name),),
+        lambda name: (lambda: len(name),),
+        lambda name: (Sensor(name).read,),
+        lambda name: (time.time if name == "a" else random.random,),
+    ],
+)
+def test_record_calls_in_another_order_are_noticed(call, store):
+    def opened(names):
+        journal = Journal("readings", {"too big to digest": list(range(5000))}, store)
+
+        @journal.transaction
+        def read(state):
+            for name in names:
+                state[name] = journal.record(*call(name))
+
+        return journal, read
+
+    writer, read = opened(["a", "bb"])
+    read()
+    assert opened(["a", "bb"])[0].replay() == writer.state
+    assert "another order" in str(raised(ReplayDiverged, opened(["bb", "a"])[0].replay))
+    writer.close()
+
+
+def test_a_recorded_function_may_change_between_runs(store):
+    journal, meter = Journal("readings", [], store), Sensor(0)
+
+    def advance(meter):
+        meter.name += 1
+        return meter.name
+
+    journal.transaction(lambda state: state.extend(journal.record(advance, meter) for _ in "ab"))()
+    for meter.name in range(3):
+        assert journal.replay() == [1, 2]
+
+
+def test_record_calls_side_by_side_are_refused(store):
+    journal = Journal("readings", [], store)
+
+    @journal.transaction
+    def read(state):
+        other = contextvars.copy_context()
+        with ThreadPoolExecutor(1) as pool:
+            overlap = partial(pool.submit, other.run, journal.record, time.time)
+            state.append(journal.record(lambda: overlap().exception() is None))
+
+    assert "side by side" in str(raised(TypeError, read))
+    assert (journal.state, journal.position) == ([], 0)

@@ -137,11 +137,10 @@ class SQLiteStore(_SQLite):
                     file.end_turn(writes)
 
     def _leave_changed_files(self, patience: Patience, *, written: bool) -> None:
-        file: SQLiteFile = self._connection
-        if written and not file.is_in_place():
-            raise self._error("was deleted or replaced in mid-write")
-        file.rescue_log(patience)  # if it fails, so does every operation until `close`
+        rescued = self._connection.rescue_log(patience)  # else each turn fails, until `close`
         self._disconnect()
+        if written and not rescued:
+            raise self._error("had one of its files deleted or replaced in mid-write")
 
     # Opening.
 

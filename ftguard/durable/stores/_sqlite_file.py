@@ -191,7 +191,7 @@ class SQLiteFile:
         return header[:4] == header[20:] and any(header[:4])
 
     def has_its_files(self) -> bool:
-        """Asks the folder first. A `stat` of the log makes Linux sync the time of the next write."""
+        """Asks the folder first: a `stat` of the log makes Linux sync the next write's time."""
         try:
             folder = os.stat(self._folder)
         except OSError:
@@ -203,7 +203,7 @@ class SQLiteFile:
         tick = _FINE_TICK if folder.st_ctime_ns % 10**9 else _COARSE_TICK
         is_past = HAS_DESCRIPTION_LOCKS and time.time() > folder.st_ctime + tick
         has_index = _identify(self._index_path) == self._index_id
-        if not (has_index and self._has_its_log() and self.is_in_place()):
+        if not (has_index and self._has_its_log() and self._is_in_place()):
             return False
         self._folder_stamp = stamp if is_past else None
         return True
@@ -211,28 +211,32 @@ class SQLiteFile:
     def _has_its_log(self) -> bool:
         return _identify(self._log_path) == self._log_id
 
-    def is_in_place(self) -> bool:
+    def _is_in_place(self) -> bool:
         return _identify(self._path) == self._file_id
 
-    def rescue_log(self, patience: Patience) -> None:
-        """Before closing: save the commits of a log that only this connection can still read."""
-        if self._read_only or self._log is None or self._has_its_log() or not self.is_in_place():
-            return
+    def rescue_log(self, patience: Patience) -> bool:
+        """Before closing: save the commits of a log that only this connection can still read.
+
+        False means that the log is in its place, or that the database is not.
+        """
+        if self._read_only or self._log is None or self._has_its_log() or not self._is_in_place():
+            return False
         if not HAS_DESCRIPTION_LOCKS:
             raise LogLost
         self.locks.unlock(_READING)
         self._lock(_WRITING, SOLE, patience)
         if not self._log.size():  # another process has rescued it
-            return
+            return True
         if _size(self._log_path):
             # The shared index may describe the other log by now, so nothing can be copied.
             if not self._log.is_start_of(self._log_path):
                 raise LogLost
-            return
+            return True
         self._lock(_READING, SOLE, patience)
         self._clear_mark()
         while self.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
             patience.pause(_LONGEST_PAUSE)
+        return True
 
     def close(self) -> None:
         try:
