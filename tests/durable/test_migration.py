@@ -64,9 +64,9 @@ def test_a_format_1_store_later_on_the_search_path_is_not_abandoned(postgres_url
     monkeypatch.setenv("FTGUARD_SECRET", "format-1")
     fill_as_format_1(postgres_url)
     for _ in ("before its migration", "and after"):
-        with PostgresStore(postgres_url.replace("%3D", "%3Dpublic,")) as store:
-            with pytest.warns(UserWarning, match="search path begins with 'public'"):
-                assert len(store._entries()) == 4
+        store = PostgresStore(postgres_url.replace("%3D", "%3Dpublic,"))
+        with store, pytest.warns(UserWarning, match="search path begins with 'public'"):
+            assert len(store._entries()) == 4
 
 
 def test_a_format_2_store_still_opens(tmp_path, monkeypatch, command):

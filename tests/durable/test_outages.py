@@ -41,9 +41,9 @@ def stalling(request, tmp_path):
             relay.silent = False
             relay.hang_up()
 
-    with Relay(request.getfixturevalue("postgres_url")) as relay:
-        with PostgresStore(relay.url, timeout=FOR_EVER) as store:
-            yield store, silent
+    relay = Relay(request.getfixturevalue("postgres_url"))
+    with relay, PostgresStore(relay.url, timeout=FOR_EVER) as store:
+        yield store, silent
 
 
 def echo(store):

@@ -191,12 +191,20 @@ def test_open_keys_share_one_lock(way, request):
         def nested(depth):
             return nested(depth - 1) if depth else store._query(locks)
 
-        assert (nested(20), store._query(locks)) == ([(1,)], [(0,)])
+        assert nested(20) == [(1,)]
+        store._entries()  # behind a pooler, the lock goes at the end of a turn
+        assert store._query(locks) == [(0,)]
 
 
 @pytest.mark.postgres
 def test_owners_behind_a_pooler(pgbouncer_url):
-    assert scenario("race", pgbouncer_url, 4) == scenario("owners", pgbouncer_url) == ""
+    assert scenario("fork_while_open,owners", pgbouncer_url) == ""
+
+
+@pytest.mark.long
+@pytest.mark.postgres
+def test_processes_racing_behind_a_pooler(pgbouncer_url):
+    assert scenario("race", pgbouncer_url, 4) == ""
 
 
 @pytest.mark.postgres
@@ -215,7 +223,7 @@ def test_a_pooler_gets_its_sessions_back_unchanged(pgbouncer_url):
 def test_a_pooler_in_statement_mode_is_refused_before_any_body_runs(own_server):
     console, runs = own_server.pooled_url.rpartition("/")[0] + "/pgbouncer", []
     own_server.sql("SET pool_mode = 'statement'", console)
-    with PostgresStore(own_server.new_database(pooled=True)) as store:
-        with pytest.raises(StoreError, match="statement pooling"):
-            echo(store, runs)(1)
+    store = PostgresStore(own_server.new_database(pooled=True))
+    with store, pytest.raises(StoreError, match="statement pooling"):
+        echo(store, runs)(1)
     assert runs == []

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 import re
+import selectors
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -36,6 +37,7 @@ _TABLE = re.compile(r"(?<!')\bftguard_(?:format|entries|records|chunks)\b")
 _ESCAPED = "\x01"  # begins text that the server could not have stored as it was
 _UNSTORABLE = re.compile("^\x01|[\0\ud800-\udfff]")
 _POLL_SECONDS = 0.05
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 class Result(NamedTuple):
@@ -74,7 +76,6 @@ class Session:
         self._statements: dict[str, str] = {}
         self._waits = 0
         # psycopg has no timeout for a statement, but does all its waiting in this method.
-        self._wait = connection.wait
         connection.wait = self._wait_with_patience
 
     def set_up(self, timeout: float) -> None:
@@ -98,19 +99,19 @@ class Session:
         self._prefix = '"{}".'.format(name.replace('"', '""').replace("%", "%%"))
         self._statements.clear()
 
-    def _wait_with_patience(self, steps: Generator[Any, Any, _T], *_: Any, **options: Any) -> _T:
-        def watched() -> Generator[Any, Any, _T]:
-            try:
-                wanted = next(steps)
-                while True:
-                    if not (ready := (yield wanted)):
-                        self.patience.next_wait()
-                    wanted = steps.send(ready)
-            except StopIteration as end:
-                return end.value  # type: ignore[no-any-return]
-
+    def _wait_with_patience(self, steps: Generator[int, int, _T], *_: Any, **__: Any) -> _T:
+        """Each step names the events that it needs, as `selectors` does, and is sent those seen."""
         self._waits += 1
-        return self._wait(watched(), **{**options, "interval": _POLL_SECONDS})  # type: ignore[no-any-return]
+        try:
+            events = next(steps)
+            while True:
+                with _Selector() as selector:
+                    selector.register(self._connection.fileno(), events)
+                    while not (ready := selector.select(_POLL_SECONDS)):
+                        self.patience.next_wait()
+                events = steps.send(ready[0][1])
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
 
     # Statements.
 
