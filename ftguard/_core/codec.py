@@ -44,6 +44,8 @@ MOVED: dict[str, str] = {
     "ftguard.redundancy._retry:attempts": "ftguard.redundancy._attempts:attempts",
     # durable
     # control
+    "ftguard.control._flight:Chore": "ftguard.control._loop_run:PlainTask",
+    "ftguard.control._flight:Flight": "ftguard.control._loop_run:LoopRun",
     # faults
     # reliability and reports
 }

@@ -10,7 +10,7 @@ from typing import Any
 from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
 from ftguard._core.call import Args, Call, Kwargs, Unguardable
-from ftguard._core.guard import Guard
+from ftguard._core.guard import Guard, layers_of
 from ftguard._core.held import HeldOnce, hash_arrays
 from ftguard._core.lost import warn, warn_lost
 from ftguard._core.objects import has_state
@@ -56,13 +56,11 @@ class Saving:
 def _bound_to(fn: Any) -> tuple[Any, ...]:
     """The data that a bound method or a partial passes to its function."""
     bound: list[Any] = []
-    for _ in range(100):  # `__wrapped__` can loop
-        if type(fn) is MethodType:
-            bound.append(fn.__self__)
-            break
-        if type(fn) is partial:
-            bound += [*fn.args, *fn.keywords.values()]
-        fn = fn.func if type(fn) is partial else getattr(fn, "__wrapped__", None)
+    for layer in layers_of(fn):
+        if type(layer) is MethodType:
+            bound.append(layer.__self__)
+        elif type(layer) is partial:
+            bound += [*layer.args, *layer.keywords.values()]
     return tuple(each for each in bound if has_state(each))
 
 

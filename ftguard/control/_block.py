@@ -8,26 +8,54 @@ from collections.abc import Callable, Iterable
 from operator import itemgetter
 from typing import Any
 
-from ftguard._core import clock, options
+from ftguard._core import options
 from ftguard._core.agreement import Agreement
 from ftguard._core.call import Function
 from ftguard._core.guard import check_guardable, is_async, name_of
 from ftguard._core.reporter import Reporter
-from ftguard.control._copies import Copies, triple
 from ftguard.control._critical import Critical, own
-from ftguard.control._execution import Execution
+from ftguard.control._execution import DONE, USUAL_TUNING, BlockParts, Execution
 from ftguard.monitors._limits import Limit, checked_limits
 from ftguard.monitors._options import checked_name
 
-_USUAL_TUNING = (None, None, 5, 5)
 Variables = Critical[Any] | Iterable[Critical[Any]]
 
 
-class Block:
+class Block(BlockParts):
     """Runs `writes = compute(*reads)` until two results agree, and then `action(*writes)`.
 
-    With several `writes`, `compute` returns a value for each. With none, its result goes to the
-    action alone. `compute` runs more than once, so it must change nothing.
+    A block votes on its inputs, computes twice, checks the result, commits it in one step, and
+    acts. When a check fails, it redoes the part that needs redoing.
+
+    Args:
+        compute: A plain function of the values of `reads`. It runs more than once, so it must
+            change nothing. It returns the new value of `writes`, or a tuple if there are several.
+            With no `writes`, its result goes to the action alone. Results must be picklable.
+        reads: A `Critical`, or a list of them.
+        writes: A `Critical`, or a list of them.
+        action: The output. It is called with the committed values.
+        idempotent: False for an action that must never be repeated, such as "turn 15 degrees".
+        verify: Gets the same values as the action, and returns true if the output took effect.
+        low: The lowest reasonable result, or a list with one limit for each of `writes`. NaN is
+            never reasonable.
+        high: The highest, likewise.
+        max_rate: The most that the result may change in a second, likewise.
+        check: Gets the same values as the action, and returns true if they are reasonable.
+        margin: How far two results may differ, for a computation that reads a sensor.
+        max_runs: The most runs of `compute` in one attempt.
+        attempts: The attempts before the block raises its last error.
+        average: How many recent outputs the loop averages while it holds after a restart.
+        priority: In a loop the highest runs first, and equals run as listed.
+        name: Its name in events and errors; by default that of `compute`.
+
+    Raises:
+        TypeError: A function is async or cannot take its values, or a variable is no `Critical`.
+        ValueError: An option is out of range, or describes an action when there is none.
+
+    Example:
+        >>> total, step = Critical(10), Critical(2)
+        >>> Block(lambda total, step: total + step, reads=[total, step], writes=total).run()
+        12
     """
 
     def __init__(
@@ -77,41 +105,45 @@ class Block:
         # An upset in a plain attribute would spoil every later run, so these are voted on too.
         self._range = own(limits[:2], self._reporter)
         tuning = limits[2], margin, max_runs, options.count("attempts", attempts)
-        self._tuned = None if tuning == _USUAL_TUNING else own(tuning, self._reporter)
+        self._tuned = None if tuning == USUAL_TUNING else own(tuning, self._reporter)
         # A slice of several results, since that refuses a dict or a set.
-        self._spread: Function = _alone if results == 1 else itemgetter(slice(None))
-        self._take: Function = itemgetter(0) if idempotent else list.pop
-        self._voices = [each._reporter for each in self._reads]
-        self._shared = [each for each in self._reads if each in self._writes]
+        self._spread = _alone if results == 1 else itemgetter(slice(None))
+        self._take = itemgetter(0) if idempotent else list.pop
         # A result that is only for the action is committed to a variable of the block's own.
         self._targets = self._writes or (own(None, self._reporter),)
-        self._recent: deque[list[Copies]] | None = None
+        self._recent = None
         if average is not None:
             self._recent = deque(maxlen=options.count("average", average))
-        self._latest: deque[tuple[Copies, list[Copies]]] | None = None
+        self._latest = None
         if max_rate is not None:
             self._latest = deque(maxlen=1)
 
     @property
     def name(self) -> str:
+        """Its name in events and errors."""
         return self._reporter.name
 
     def __repr__(self) -> str:
         return f"<Block {self.name}>"
 
     def run(self) -> Any:
-        """Run once, recovering as needed, and return the result."""
-        return (execution := Execution(self)).finish() or execution.result_of(execution.agreed)
+        """Run once, outside any loop, and recover as needed.
 
-    def _tuning(self) -> tuple[Any, ...]:
-        """max_rate, margin, max_runs and attempts."""
-        return _USUAL_TUNING if self._tuned is None else self._tuned.get()
+        Returns:
+            The committed value, or a tuple of them if there are several `writes`.
 
-    def _remember(self, result: list[Copies], *, sent: bool) -> None:
-        if self._latest is not None:
-            self._latest.append((triple(clock.now()), result))
-        if self._recent is not None and sent and not any(x is result for x in self._recent):
-            self._recent.append(result)
+        Raises:
+            Unreasonable: The result failed its limits or `check` in every attempt.
+            NoConsensus: No two runs in a row agreed.
+            CorruptState: An input has no majority left.
+            SequenceError: A check failed while the sequence code was damaged too.
+            Rejected: `verify` kept saying that the action had not taken effect.
+            InDoubt: An action that is not idempotent may have gone wrong.
+        """
+        execution = Execution(self)
+        while execution.code != DONE:
+            execution.attempt()
+        return execution.result_of(execution.agreed)
 
 
 def _alone(result: Any) -> tuple[Any]:

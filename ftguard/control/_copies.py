@@ -1,21 +1,14 @@
-"""A value as separate copies of its pickle.
+"""A value as separate copies of its pickle, which is called its image.
 
 A new value gets a new list of copies, and only a repair changes a list. So a list is a lasting
 snapshot, storing is one assignment, and threads need no lock.
-
-Whatever checks data here uses it in the same statement, and loops run in C: the fewer statements
-that hold a single copy, the fewer upsets can slip through.
 """
-
-# ruff: noqa: E501
 
 from __future__ import annotations
 
-import pickle
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from itertools import repeat, starmap
-from operator import itemgetter
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+from pickle import dumps, loads
 from typing import Any
 
 from ftguard._core.reporter import Reporter
@@ -24,64 +17,78 @@ from ftguard.monitors._codes import vote_by_bits
 
 Copies = list[bytearray]
 
-dumps = partial(pickle.dumps, protocol=3)  # later protocols double the size of a number
-loads = pickle.loads
-_of_each = partial(map, bytearray)
-_pairs = partial(zip, strict=True)
-_images = partial(map, itemgetter(0))
+_PROTOCOL = 3  # later ones double the size of a number
+
+
+def image_of(value: Any) -> bytes:
+    return dumps(value, _PROTOCOL)
+
+
+def images_of(values: Iterable[Any]) -> list[bytes]:
+    return list(map(dumps, values, repeat(_PROTOCOL)))
 
 
 def triple(value: Any) -> Copies:
-    return list(_of_each([dumps(value)] * 3))
+    return list(map(bytearray, [image_of(value)] * 3))
 
 
-def replicate(values: Iterable[Any], like: list[Copies]) -> list[Copies]:
-    """Copies of each value, as many as its counterpart has."""
-    return list(map(list, map(_of_each, starmap(repeat, _pairs(map(dumps, values), map(len, like))))))  # fmt: skip
+def replicate(images: list[bytes], like: list[Copies]) -> list[Copies]:
+    """Copies of each image, as many as its counterpart has."""
+    pairs = zip(map(bytearray, images), like, strict=True)
+    return [
+        [one, one.copy(), one.copy()] if len(copies) == 3 else [one.copy() for _ in copies]
+        for one, copies in pairs
+    ]
+
+
+def all_match(held: Sequence[Copies], images: Sequence[bytes | bytearray]) -> bool:
+    """Whether every copy of each value is the image beside it."""
+    return sum(map(list.count, held, images)) == sum(map(len, held))
 
 
 def are_whole(held: Sequence[Copies]) -> bool:
-    return list(map(list.count, held, _images(held))) == list(map(len, held))
+    return all_match(held, [copies[0] for copies in held])
 
 
-def read(copies: Copies, voice: Reporter) -> Any:
-    return loads(image) if copies.count(image := bytes(copies[0])) == len(copies) else _voted(copies, voice)  # type: ignore[arg-type]  # fmt: skip
+def voted_image(copies: Copies, reporter: Reporter) -> bytes:
+    image = bytes(copies[0])
+    while copies.count(image) != len(copies):  # type: ignore[arg-type]
+        repair(copies, reporter)
+        image = bytes(copies[0])
+    return image
 
 
-def read_all(held: Sequence[Copies], voices: Iterable[Reporter]) -> list[Any]:
-    return list(map(loads, images) if list(map(list.count, held, images := list(map(bytes, _images(held))))) == list(map(len, held)) else map(read, held, voices))  # type: ignore[arg-type]  # fmt: skip
+def read(copies: Copies, reporter: Reporter) -> Any:
+    return loads(voted_image(copies, reporter))
+
+
+def read_all(held: Iterable[Copies], reporter: Reporter) -> list[Any]:
+    return [read(copies, reporter) for copies in held]
 
 
 def majority(copies: Copies) -> bytearray | None:
-    return best if 2 * copies.count(best := max(copies, key=copies.count)) > len(copies) else None
+    best = max(copies, key=copies.count)
+    return best if 2 * copies.count(best) > len(copies) else None
 
 
-def repair(copies: Copies, voice: Reporter) -> int:
+def repair(copies: Copies, reporter: Reporter) -> int:
     """Replace the copies that the majority outvotes, and count them."""
-    if are_whole([before := copies[:]]):
+    if copies.count(copies[0]) == len(copies):
         return 0
+    before = list(map(bytearray, copies))
+    good: bytes | bytearray | None = majority(before)
     # Nobody could set a block's or a loop's own data afresh, so there each bit has its own vote.
-    vote: Callable[[Copies], Any] = (
-        majority if voice.technique == "critical" or len(copies) != 3 else _by_bits
-    )
-    copies[:] = copies if (good := vote(list(_of_each(copies)))) is None else _of_each([good] * len(copies))  # fmt: skip
-    if majority(copies) is None:
-        voice.emit("gave_up", copies=len(copies))
+    if good is None and reporter.technique != "critical" and len(before) == 3:
+        good = vote_by_bits(before)
+    if good is None:
+        reporter.emit("gave_up", copies=len(copies))
         raise CorruptState(
             f"no majority of its {len(copies)} copies agrees, so the value is lost. "
             "Set it afresh; scrub more often, or keep more copies.",
-            guard=voice.name,
+            guard=reporter.name,
         )
+    copies[:] = map(bytearray, [good] * len(copies))
     outvoted = len(copies) - before.count(copies[0])
     if outvoted:
-        voice.emit("repaired", copies=outvoted)
+        reporter.emit("repaired", copies=outvoted)
     return outvoted
-
-
-def _by_bits(copies: Copies) -> bytes | bytearray | None:
-    return majority(copies) or vote_by_bits(copies)
-
-
-def _voted(copies: Copies, voice: Reporter) -> Any:
-    repair(copies, voice)
-    return read(copies, voice)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sized
 from enum import Enum
 from numbers import Number
+from pickle import loads
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, overload
 
 from ftguard._core import options
 from ftguard._core.objects import ATOMS
 from ftguard._core.reporter import Reporter
-from ftguard.control._copies import Copies, dumps, loads, majority, read, repair
+from ftguard.control._copies import Copies, image_of, majority, read, repair
 from ftguard.monitors._options import checked_name
 
 _T = TypeVar("_T")
@@ -22,6 +23,21 @@ class Critical(Generic[_T]):
     """A picklable value, kept as separate copies that are voted on and repaired at each read.
 
     In a class body it makes an attribute that reads and assigns as the plain value does.
+
+    Args:
+        value: Anything that `pickle` can copy.
+        copies: Three or more. Five outvote two damaged copies.
+        name: Its name in events and errors; by default the attribute's, or "Critical".
+
+    Raises:
+        TypeError: The value cannot be pickled, or is itself a `Critical`.
+        ValueError: There are fewer than three copies.
+
+    Example:
+        >>> gain = Critical(1.5, name="gain")
+        >>> gain.set(2.0)
+        >>> gain.get()
+        2.0
     """
 
     _copies: Copies
@@ -36,19 +52,51 @@ class Critical(Generic[_T]):
         assign(self, "_reporter", Reporter(checked_name(name) or _UNNAMED, "critical"))
 
     def get(self) -> _T:
-        """A new object equal to the value. Raises `CorruptState` if no majority is left."""
+        """Vote, and repair the copies that lose.
+
+        Returns:
+            A new object equal to the value.
+
+        Raises:
+            CorruptState: No majority is left. It is raised until the next `set`.
+        """
         self._reporter.calls += 1
         return read(self._copies, self._reporter)  # type: ignore[no-any-return]
 
     def set(self, value: _T) -> None:
+        """Replace the value in one step.
+
+        Args:
+            value: Anything that `pickle` can copy. No reference to it is kept.
+
+        Raises:
+            TypeError: The value cannot be pickled. The old one stays.
+        """
         assign(self, "_copies", _stored(value, self._copies))
 
     def scrub(self) -> int:
-        """Vote without reading. Returns the number of copies repaired."""
+        """Vote without reading.
+
+        Returns:
+            The number of copies repaired.
+
+        Raises:
+            CorruptState: No majority is left.
+        """
         return repair(self._copies, self._reporter)
 
     def of(self, instance: object) -> Critical[_T]:
-        """For a class attribute, the variable behind one instance: `Pid.gain.of(pid)`."""
+        """For a class attribute, get the variable behind one instance: `Pid.gain.of(pid)`.
+
+        Args:
+            instance: An object of the class in whose body this `Critical` stands.
+
+        Returns:
+            The variable, for a block or a scrubber.
+
+        Raises:
+            TypeError: This is not a class attribute, or the object has no `__dict__`.
+        """
         if not hasattr(self, "_attribute") or isinstance(instance, type):
             raise TypeError("of() is for a Critical in a class body, as in Pid.gain.of(pid)")
         held = self._held_by(instance)
@@ -118,7 +166,7 @@ class Critical(Generic[_T]):
 
 class _Own(Critical[_T]):
     def __init__(self, value: _T, reporter: Reporter) -> None:
-        # No `copies` argument for an upset to hit: a restart makes one of these in flight.
+        # No `copies` argument for an upset to hit: a restart makes one while the loop runs.
         assign(self, "_copies", _stored(value, range(3)))
         assign(self, "_reporter", reporter)
 
@@ -134,7 +182,7 @@ def own(value: _T, reporter: Reporter) -> Critical[_T]:
 def _stored(value: Any, like: Sized) -> Copies:
     """As many copies as `like` is long. An upset in a count could leave one copy, or millions."""
     try:
-        copies = list(map(bytearray, [dumps(value)] * len(like)))
+        copies = list(map(bytearray, [image_of(value)] * len(like)))
         if type(value) not in ATOMS:
             loads(copies[0])  # refused now, while the old value still stands
     except Exception as error:

@@ -17,6 +17,9 @@ from ftguard.control._critical import own
 from ftguard.errors import CorruptState
 from ftguard.monitors._options import checked_name
 
+# Anything with the buffer protocol. Before Python 3.12 no type says so of a numpy array.
+Buffer = bytes | bytearray | memoryview | Any
+
 _DATA, _WORD = 8, 9  # bytes of data in a word, and with its check byte
 _CHUNK = 1 << 15  # words a pass, which bounds the memory used and the time the lock is held
 
@@ -79,11 +82,28 @@ class _Lock(Resource):
 
 
 class EccBuffer:
-    """Bytes of a fixed length, given as data or as a size. Reading repairs what it passes over."""
+    """Bytes of a fixed length that correct one flipped bit in each 8, and detect two.
 
-    def __init__(self, data: Any, *, name: str | None = None) -> None:
-        is_size = isinstance(data, int)
-        initial = bytes(options.count("the size", data, least=0)) if is_size else _bytes_of(data)
+    Reading repairs what it passes over. It can be indexed, sliced and given to `bytes()`.
+
+    Args:
+        data: Bytes, or the memory of an array, to copy; or a size, for zeros.
+        name: Its name in events and errors; by default "EccBuffer".
+
+    Raises:
+        TypeError: `data` is neither a size nor bytes-like.
+
+    Example:
+        >>> table = EccBuffer(b"lookup table")
+        >>> table.write(0, b"L")
+        >>> table.read(0, 6)
+        b'Lookup'
+    """
+
+    def __init__(self, data: int | Buffer, *, name: str | None = None) -> None:
+        if isinstance(data, int):
+            data = bytes(options.count("the size", data, least=0))
+        initial = _bytes_of(data)
         self._reporter = Reporter(checked_name(name) or "EccBuffer", "ecc")
         self._size = own(len(initial), self._reporter)
         # Each check byte lies beside its data, so a write or a snapshot never sees half a word.
@@ -91,7 +111,19 @@ class EccBuffer:
         self._lock = _Lock()
 
     def read(self, offset: int = 0, size: int | None = None) -> bytes:
-        """`size` bytes from `offset`, by default all the rest. Raises `CorruptState` if lost."""
+        """Read bytes, and repair the words that hold them.
+
+        Args:
+            offset: Where to start.
+            size: How many bytes; by default all the rest.
+
+        Returns:
+            The bytes, which are ordinary memory again.
+
+        Raises:
+            CorruptState: A word took two flips. Its `offsets` lists the lost words.
+            IndexError: The bytes lie outside the buffer.
+        """
         self._reporter.calls += 1
         start, stop = self._span(offset, size)
         if start == stop:
@@ -101,8 +133,17 @@ class EccBuffer:
         self._report(corrected, lost)
         return bytes(data[start % _DATA : start % _DATA + stop - start])
 
-    def write(self, offset: int, data: Any) -> None:
-        """Replace bytes from `offset`. A lost word is whole again once all of it is written."""
+    def write(self, offset: int, data: Buffer) -> None:
+        """Replace bytes. A lost word is whole again once all of it is written.
+
+        Args:
+            offset: Where to start.
+            data: Bytes, or the memory of an array.
+
+        Raises:
+            CorruptState: It would write only a part of a lost word. Nothing is written.
+            IndexError: The bytes lie outside the buffer.
+        """
         self._reporter.calls += 1
         new = _bytes_of(data)
         start, stop = self._span(offset, len(new))
@@ -125,7 +166,14 @@ class EccBuffer:
         self._report(corrected, lost)
 
     def scrub(self) -> int:
-        """Correct every word that can be, and count them. Then raises if any is lost."""
+        """Correct every word that can be.
+
+        Returns:
+            The number of words corrected.
+
+        Raises:
+            CorruptState: Some word is lost. The others have been corrected.
+        """
         self._size.scrub()
         corrected, lost = 0, list[int]()
         for first in range(0, len(self._words) // _WORD, _CHUNK):

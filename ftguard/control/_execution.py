@@ -1,45 +1,45 @@
 """One run of a block: its three sections, and the seven cases of recovery.
 
-An upset may flip any value here, or jump to any line of the running function. So progress is
-recorded in the statement that makes it, every method may be entered again, and only `attempt`
-lets an error out, once the evidence for giving up is in the data. That is also why some lines are
-long: a check and the step that relies on it must not have a line's end between them.
+An upset may flip any value here, or jump to any line of the running function. So every method may
+be entered again, a section counts as done only on the evidence of what it left behind, and only
+`attempt` lets an error out, once the reason for giving up is in the data.
 """
-
-# ruff: noqa: E501, E701
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from contextvars import copy_context
 from itertools import repeat
 from math import inf
 from numbers import Number
-from operator import attrgetter, ge, le
-from typing import TYPE_CHECKING, Any, NoReturn
+from operator import attrgetter, is_
+from pickle import loads
+from typing import Any, NoReturn
 
 from ftguard._core import clock
 from ftguard._core.agreement import Agreement
 from ftguard._core.ambient import positions
-from ftguard._core.call import Unguardable, is_unfinished, refuse
+from ftguard._core.call import Function, Unguardable, is_unfinished, refuse
 from ftguard._core.objects import ATOMS
+from ftguard._core.reporter import Reporter
 from ftguard.control._copies import (
     Copies,
+    all_match,
     are_whole,
-    dumps,
-    loads,
+    image_of,
+    images_of,
     majority,
     read,
     read_all,
     replicate,
+    triple,
+    voted_image,
 )
-from ftguard.control._critical import assign
+from ftguard.control._critical import Critical, assign
 from ftguard.errors import CorruptState, InDoubt, NoConsensus, Rejected, SequenceError
 from ftguard.monitors._codes import make_codes
 from ftguard.monitors._limits import range_fault, rate_fault, unreasonable
-
-if TYPE_CHECKING:
-    from ftguard.control._block import Block
 
 # A code names the section that is due. Each section moves it on with an exclusive or, which,
 # unlike an assignment, carries an upset in the code along to the next check.
@@ -48,7 +48,38 @@ SECTIONS = {INITIALISE: "initialise", COMPUTE: "compute", ACT: "act", DONE: "don
 
 _copies_of = attrgetter("_copies")
 _NUMBERS = frozenset({int, float})
+Images = list[bytes]  # one for each input, or for each part of a result
 Result = list[Copies]  # as the variables will hold it, so that committing converts nothing
+USUAL_TUNING = (None, None, 5, 5)
+
+
+class BlockParts:
+    """What an execution uses of its `Block`."""
+
+    _reporter: Reporter
+    _reads: tuple[Critical[Any], ...]
+    _writes: tuple[Critical[Any], ...]
+    _targets: tuple[Critical[Any], ...]  # where a result is committed
+    _compute: Function
+    _spread: Function  # gives the parts of a result, one for each target
+    _action: Function | None
+    _take: Function  # gets the action from a list, and leaves it there only if it is idempotent
+    _verify: Function | None
+    _check: Function | None
+    _range: Critical[Any]
+    _tuned: Critical[Any] | None
+    _recent: deque[Result] | None  # the outputs to average
+    _latest: deque[tuple[Copies, Result]] | None  # the last result and its time, for max_rate
+
+    def _tuning(self) -> tuple[Any, ...]:
+        """max_rate, margin, max_runs and attempts."""
+        return USUAL_TUNING if self._tuned is None else self._tuned.get()
+
+    def _remember(self, result: Result, *, sent: bool) -> None:
+        if self._latest is not None:
+            self._latest.append((triple(clock.now()), result))
+        if self._recent is not None and sent and not any(x is result for x in self._recent):
+            self._recent.append(result)
 
 
 class _OffCourse(SequenceError):
@@ -63,74 +94,145 @@ class _ResultHit(CorruptState):
 
 class Execution:
     code = INITIALISE
+    has_started = False
+    flow: Any = None  # where the sequence guards stood at the start
     held: list[Copies]  # the inputs
-    inputs: list[Any]  # their values, for the first run
+    images: Images  # what their vote gave
     agreed: Result
+    # These two are evidence, and not flags, since one flipped bit would turn False into True.
     committed: object = None
-    sent: tuple[Any, list[Any]] | None = None  # what the action returned, and was given
     confirmed: object = None
+    sent: tuple[Any, list[Any]] | None = None  # what the action returned, and was given
     fault: Exception | None = None  # what the last attempt ended in
     failure: Exception | None = None  # what the block gives up with
     recoveries: tuple[Exception | None, ...] = ()
 
-    # fmt: off
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: BlockParts) -> None:
         # An action that is not idempotent leaves `actions` as it is called, so it cannot repeat.
-        self.block, self.actions, self.flow, self.start = block, [block._action], positions.get(), iter(_STRAIGHT)
-
-    def finish(self) -> Any:
-        while self.code != DONE: self.attempt()
+        self.block, self.actions = block, [block._action]
 
     def attempt(self) -> None:
         """Go on from wherever things stand. Call it until `code` is DONE, or it raises."""
         try:
-            next(self.start, Execution._recover)(self)
+            if self.has_started:
+                self._recover()
+            else:
+                self._sections()
         except Exception as error:
             if error is self.failure:
                 raise
             self.fault = error
 
     def _sections(self) -> None:
+        self.has_started = True
+        self.flow = positions.get()
         self.block._reporter.calls += 1
         self._initialise()
         self._compute()
         self._act()
 
     def _initialise(self) -> None:
-        if self.code != INITIALISE: raise self._off_course(INITIALISE)
-        self.held, self.inputs, self.code = (held := list(map(_copies_of, self.block._reads))), read_all(held, self.block._voices), self.code ^ INITIALISE ^ COMPUTE
+        if self.code != INITIALISE:
+            raise self._off_course(INITIALISE)
+        self.held = list(map(_copies_of, self.block._reads))
+        self.images = [bytes(copies[0]) for copies in self.held]
+        if not all_match(self.held, self.images):
+            reporters = [variable._reporter for variable in self.block._reads]
+            self.images = list(map(voted_image, self.held, reporters))
+        self.code ^= INITIALISE ^ COMPUTE
 
     def _compute(self) -> None:
-        if self.code != COMPUTE: raise self._off_course(COMPUTE)
-        runs = copy_context().run(self._run, self.inputs), self._run(read_all(self.held, self.block._voices))
-        agreed = self._reasonable(runs[1] if runs[0] == runs[1] else self._settle(*runs))
-        # A variable that the block reads and writes must not have been set by another thread.
-        self.agreed, self.code = (agreed, self.code ^ COMPUTE ^ ACT) if are_whole(self.held) and set(map(id, self.held)).issuperset(map(id, map(_copies_of, self.block._shared))) else self._inputs_changed()
+        if self.code != COMPUTE:
+            raise self._off_course(COMPUTE)
+        first = copy_context().run(self._run)
+        second = self._run()
+        # The copies of one run are held against the other, so that no step has a single copy.
+        agreed = self._replicate(second)
+        if not all_match(agreed, first):
+            agreed = self._settle(self._replicate(first), agreed)
+            second = [bytes(copies[0]) for copies in agreed]
+        if not self._is_plainly_reasonable(second):
+            self._judge(agreed)
+        self._check_inputs()
+        self.agreed = agreed
+        self.code ^= COMPUTE ^ ACT
 
     def _act(self) -> None:
-        if self.code != ACT: raise self._off_course(ACT)
-        # All in C, so that neither another thread nor an interrupt finds the commit half done.
-        self.committed = self.committed or list(map(assign, self.block._targets, repeat("_copies"), self.agreed if are_whole(self.agreed) else self._result_hit()))
-        self.code = (ACT ^ DONE if self.committed and ((self.block._action is None and self.block._latest is None) or self.confirmed or self._send()) else self._unfinished()) ^ self.code
+        if self.code != ACT:
+            raise self._off_course(ACT)
+        if not self.committed:
+            self._commit()
+        if self.committed and not self.confirmed:
+            self.confirmed = self._send() and self.committed
+        if not self.confirmed:
+            raise Rejected(
+                "the action did not take effect as it should have; check the device, and verify=.",
+                guard=self.name,
+            )
+        self.code ^= ACT ^ DONE if self.confirmed else 0
 
-    def _run(self, inputs: list[Any]) -> Result:
-        try: return replicate((block := self.block)._spread(result := block._compute(*inputs)), list(map(_copies_of, block._targets)))
+    @property
+    def name(self) -> str:
+        return self.block._reporter.name
+
+    def _run(self) -> Images:
+        """Call `compute` on inputs of its own."""
+        block = self.block
+        result = block._compute(*map(loads, self.images))
+        try:
+            images = images_of(block._spread(result))
+            if len(images) != len(block._targets):
+                raise ValueError(f"it has {len(images)}")
         except Exception as error:
-            if "result" in locals():
-                self._refuse(result, error)
-            raise
+            self._refuse(result, error)
+        return images
 
-    def _reasonable(self, run: Result) -> Result:
-        (low, high), *values = read_all([self.block._range._copies, *run], repeat(self.block._reporter))
-        # The usual case, plain numbers in a range, needs no more. NaN fails both comparisons.
-        return run if self.block._latest is None and self.block._check is None and _NUMBERS.issuperset(map(type, (low or 0, high or 0, *values))) and all(map(le, repeat(-inf if low is None else low), values)) and all(map(ge, repeat(inf if high is None else high), values)) else self._judged(run)
-    # fmt: on
+    def _replicate(self, images: Images) -> Result:
+        return replicate(images, list(map(_copies_of, self.block._targets)))
+
+    def _is_plainly_reasonable(self, images: Images) -> bool:
+        """The usual case, plain numbers in a range. False leaves the matter to `_judge`."""
+        block = self.block
+        if block._latest is not None or block._check is not None:
+            return False
+        low, high = read(block._range._copies, block._reporter)
+        low = -inf if low is None else low
+        high = inf if high is None else high
+        if type(low) not in _NUMBERS or type(high) not in _NUMBERS:
+            return False
+        for value in map(loads, images):
+            if type(value) not in _NUMBERS or not low <= value <= high:  # NaN fails too
+                return False
+        return True
+
+    def _check_inputs(self) -> None:
+        if not all_match(self.held, self.images) or self._was_set_meanwhile():
+            raise CorruptState(
+                "an input was hit, or set by another thread, while the block computed. "
+                "Let only the block set the variables that it writes.",
+                guard=self.name,
+            )
+
+    def _was_set_meanwhile(self) -> bool:
+        """Whether a variable that the block both reads and writes has a new value."""
+        reads, writes = self.block._reads, self.block._writes
+        if all(map(is_, map(_copies_of, reads), self.held)):
+            return False
+        pairs = zip(reads, self.held, strict=True)
+        return any(each._copies is not copies and each in writes for each, copies in pairs)
+
+    def _commit(self) -> None:
+        if not are_whole(self.agreed):
+            raise _ResultHit("the result was hit before its commit.", guard=self.name)
+        # All in C, so that neither another thread nor an interrupt finds the commit half done.
+        self.committed = list(map(assign, self.block._targets, repeat("_copies"), self.agreed))
 
     def result_of(self, run: Result) -> Any:
-        return values[0] if len(values := self._values(run)) == 1 else tuple(values)
+        values = self._values(run)
+        return values[0] if len(values) == 1 else tuple(values)
 
     def _values(self, run: Result) -> list[Any]:
-        return read_all(run, repeat(self.block._reporter))
+        return read_all(run, self.block._reporter)
 
     def _refuse(self, result: Any, error: Exception) -> NoReturn:
         if is_unfinished(type(result)):
@@ -138,12 +240,13 @@ class Execution:
         count = len(self.block._targets)
         wanted = "data" if count == 1 else f"a tuple of {count} values, one for each of writes,"
         raise Unguardable(
-            f"{self.block.name} must return {wanted} that pickle can copy; "
+            f"{self.name} must return {wanted} that pickle can copy; "
             f"it returned a {type(result).__name__} ({error})"
         ) from error
 
     def _settle(self, *runs: Result) -> Result:
-        reporter, (_, margin, max_runs, _) = self.block._reporter, self.block._tuning()
+        reporter = self.block._reporter
+        _, margin, max_runs, _ = self.block._tuning()
         # A verdict is one bit, and in a burst it may be the next one hit, so two are needed.
         while not (self._agree(margin, *runs[-2:]) and self._agree(margin, *runs[-2:])):
             if len(runs) >= max_runs:
@@ -155,17 +258,23 @@ class Execution:
                     failures={},
                 )
             reporter.emit("disagreement", attempt=len(runs))
-            positions.set(self.flow)
-            runs += (self._run(read_all(self.held, self.block._voices)),)
+            self._rewind_flow()
+            runs += (self._replicate(self._run()),)
         return runs[-1]
 
     def _agree(self, margin: float | None, earlier: Result, later: Result) -> bool:
         values = map(self._values, (earlier, later))
         return are_whole(earlier + later) and Agreement(margin, option="margin")(*values)
 
-    def _judged(self, run: Result) -> Result:
-        block, result, cause = self.block, self.result_of(run), None
-        if result is None: self._keep_number()  # fmt: skip
+    def _rewind_flow(self) -> None:
+        if self.flow is not None:
+            positions.set(self.flow)
+
+    def _judge(self, run: Result) -> None:
+        block, cause = self.block, None
+        result = self.result_of(run)
+        if result is None:
+            self._keep_number()
         fault = range_fault(result, *block._range.get())
         if fault is None and block._latest is not None:
             previous, elapsed = None, 0.0
@@ -181,52 +290,40 @@ class Execution:
             except Exception as error:
                 fault, cause = "check", error
         if fault is not None:
-            raise unreasonable(block.name, result, fault) from cause
-        return run
+            raise unreasonable(self.name, result, fault) from cause
 
     def _keep_number(self) -> None:
         """None in the place of a number is a forgotten `return`."""
         for variable in self.block._writes:
             if (good := majority(variable._copies)) and isinstance(loads(good), Number):
                 raise Unguardable(
-                    f"{self.block.name} returned None for a variable that holds a number; "
+                    f"{self.name} returned None for a variable that holds a number; "
                     "end compute with `return` and the new value"
                 )
 
-    def _inputs_changed(self) -> NoReturn:
-        raise CorruptState(
-            "an input was hit, or set by another thread, while the block computed. "
-            "Let only the block set the variables that it writes.",
-            guard=self.block.name,
-        )
-
-    def _result_hit(self) -> NoReturn:
-        raise _ResultHit("the result was hit before its commit.", guard=self.block.name)
-
     def _send(self) -> object:
-        block, actions = self.block, self.actions
-        if actions and actions[0] is not None: self.sent = block._take(actions)(*(values := self._values(self.agreed))), values  # fmt: skip
+        """Call the action, and say whether it took effect."""
+        block = self.block
+        if self.actions and self.actions[0] is not None:
+            self._call_action(self._values(self.agreed))
         block._remember(self.agreed, sent=self.sent is not None)
-        self.confirmed = self._took_effect() and self
-        return self.confirmed
+        return self.actions == [None] or self._took_effect()
+
+    def _call_action(self, values: list[Any]) -> None:
+        self.sent = self.block._take(self.actions)(*values), values
 
     def _took_effect(self) -> object:
         if self.sent is not None and is_unfinished(type(self.sent[0])):
             refuse(self.block._action, self.sent[0])  # type: ignore[arg-type]
-        verify, is_mute = self.block._verify, self.actions == [None]
-        return is_mute or (_verdict(verify, self._values(self.agreed)) if verify is not None else self._was_sent_intact())  # fmt: skip
+        if self.block._verify is None:
+            return self._was_sent_intact()
+        return _verdict(self.block._verify, self._values(self.agreed))
 
     def _was_sent_intact(self) -> bool:
         """Only an upset can change a number that the action was given."""
         return self.sent is not None and all(
-            type(given) not in ATOMS or dumps(given) == dumps(right)
+            type(given) not in ATOMS or image_of(given) == image_of(right)
             for given, right in zip(self.sent[1], self._values(self.agreed), strict=True)
-        )
-
-    def _unfinished(self) -> NoReturn:
-        raise Rejected(
-            "the action did not take effect as it should have; check the device, and verify=.",
-            guard=self.block.name,
         )
 
     def _off_course(self, entering: int) -> _OffCourse:
@@ -234,7 +331,7 @@ class Execution:
         return _OffCourse(
             f"about to enter {SECTIONS[entering]!r}, the sequence code was "
             f"{'invalid' if found is None else f'that of {found!r}'}.",
-            guard=self.block.name,
+            guard=self.name,
             kind="upset" if found is None else "jump",
             expected=() if found is None else (found,),
             actual=SECTIONS[entering],
@@ -242,7 +339,8 @@ class Execution:
         )
 
     def _recover(self) -> None:
-        fault, self.fault, self.recoveries = self.fault, None, (*self.recoveries, self.fault)
+        fault, self.fault = self.fault, None
+        self.recoveries += (fault,)
         case, resume = self._diagnose(fault)
         self.failure = self._last_resort(case, fault)
         if self.failure is not None:
@@ -252,7 +350,7 @@ class Execution:
         # After the commit, computing again would start from the block's own result.
         self.code = ACT if self.committed and resume != DONE else resume
         if self.code == INITIALISE:
-            positions.set(self.flow)
+            self._rewind_flow()
         self.block._reporter.emit(
             "recovery", attempt=len(self.recoveries), error=_shown(fault), case=case
         )
@@ -286,7 +384,7 @@ class Execution:
                 SequenceError(
                     f"a check failed while the sequence code was invalid (case {case}), so there "
                     "is no telling where to go on. Reinitialise the variables.",
-                    guard=block.name,
+                    guard=self.name,
                     kind="upset",
                     actual=SECTIONS[ACT if case == 7 else COMPUTE],
                 ),
@@ -298,7 +396,7 @@ class Execution:
                 InDoubt(
                     "the action may have gone wrong, and is not idempotent, so it was not "
                     "repeated. The variables are committed; find out what the device did.",
-                    guard=block.name,
+                    guard=self.name,
                 ),
                 fault,
             )
@@ -310,12 +408,9 @@ class Execution:
 class MutedExecution(Execution):
     """Computes and commits, while something else stands in for the action."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: BlockParts) -> None:
         super().__init__(block)
         self.actions = [None]
-
-
-_STRAIGHT = (Execution._sections,)
 
 
 def _verdict(test: Callable[..., object], values: list[Any]) -> object:

@@ -7,23 +7,47 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from ftguard._core import clock, options
+from ftguard._core import options
 from ftguard._core.reporter import Reporter
 from ftguard.control._block import Block, plain_function
 from ftguard.control._copies import triple
 from ftguard.control._critical import Critical, own
 from ftguard.control._ecc import EccBuffer
-from ftguard.control._flight import Flight
+from ftguard.control._loop_run import LoopParts, LoopRun
 from ftguard.control._scrubber import Scrubber, checked_items, scrub_all
 from ftguard.control._self_test import self_test as run_self_test
 from ftguard.monitors._options import checked_name
 
 
-class ControlLoop:
+class ControlLoop(LoopParts):
     """Runs `blocks` once each `period`, those of the highest priority first.
 
     When a block cannot recover, the loop drops the rest of the cycle, calls `on_restart`, and
-    goes on with the next. After `max_restarts` in `within` seconds it raises `GaveUp`.
+    goes on with the next.
+
+    Args:
+        blocks: The blocks of one cycle.
+        period: Cycle n starts at n times this, so nothing drifts. Seconds or a `timedelta`.
+        timeout: The watchdog's limit for one cycle, in real time. The default is 10 periods, and
+            at least a second.
+        on_restart: Sets the variables afresh. Without it, a restart keeps them.
+        hold: For how long after a restart each block with `average=` sends the average of its
+            earlier outputs in place of its own.
+        max_restarts: With more restarts than this in `within`, `run` gives up.
+        within: The time over which restarts are counted.
+        scrub: `Critical`s and `EccBuffer`s to scrub in each cycle, or a `Scrubber` to poll.
+        self_test: Run `self_test()` at the start of each cycle.
+        name: Its name in events and errors; by default "ControlLoop".
+
+    Raises:
+        TypeError: `blocks` is not a list of blocks, or an option has the wrong type.
+        ValueError: An option is out of range, or `hold` is given and no block has `average`.
+
+    Example:
+        >>> count = Critical(0)
+        >>> ControlLoop([Block(lambda n: n + 1, reads=count, writes=count)], period=0.01).run(3)
+        >>> count.get()
+        3
     """
 
     def __init__(
@@ -59,7 +83,7 @@ class ControlLoop:
         self._period = own(period, self._reporter)
         self._timeout = own(timeout, self._reporter)
         self._policy = own((hold, restarts, options.seconds("within", within)), self._reporter)
-        self._blocks = sorted(found, key=lambda block: -block._priority)
+        self._blocks = [*sorted(found, key=lambda block: -block._priority)]
         # The count of cycles is computed and committed like any other critical variable.
         self._tick = Block(_successor, reads=self._count, writes=self._count, name=name)
         # Read only when things go wrong, by which time upsets could have piled up in them.
@@ -69,15 +93,20 @@ class ControlLoop:
         if on_restart is not None:
             plain_function("on_restart", on_restart, 0, "that a restart has")
         self._before = [run_self_test] * options.flag("self_test", self_test)
-        self._after: list[Callable[[], object]] = []
+        self._after = []
         if isinstance(scrub, Scrubber):
             self._after.append(scrub.poll)
         elif items := checked_items("scrub", scrub):
             self._after.append(partial(scrub_all, items))
-        self._restarts: list[tuple[float, Exception]] = []
-        self._held_until: Critical[float] | None = None
-        self._stops: list[None] = []  # a list, since a flipped flag would stop the loop
-        self._flying: dict[None, Flight] = {}  # claimed in one step, with setdefault
+        self._restarts = []
+        self._held_until = None
+        self._stops = []
+        self._running = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_flying", None)  # what 0.1.0 called `_running`
+        self._running = {}
 
     @property
     def cycle(self) -> int:
@@ -87,15 +116,26 @@ class ControlLoop:
     @property
     def holding(self) -> bool:
         """Whether averages of earlier outputs stand in for the blocks' own."""
-        return self._held_until is not None and clock.now() < self._held_until.get()
+        return self._is_holding()
 
     def run(self, cycles: int | None = None) -> None:
-        """Run so many cycles, or until `stop`. The first starts at once."""
-        # One statement, since `cycles` is a single copy until it has been stored.
-        Flight(self, triple(cycles if type(cycles) is int and cycles >= 0 else _limit(cycles))).fly()  # noqa: E501  # fmt: skip
+        """Run cycles until there have been enough, or until `stop`. The first starts at once.
+
+        Args:
+            cycles: How many; None for no end.
+
+        Raises:
+            GaveUp: There were more than `max_restarts` restarts. Its `history` has their causes.
+            RuntimeError: The loop is running already.
+            TypeError: A block is written wrongly, in a way that no restart would mend.
+        """
+        LoopRun(self, triple(_limit(cycles))).run()
 
     def stop(self) -> None:
-        """Make `run` return at the end of this cycle. Safe in any thread or signal handler."""
+        """Make `run` return at the end of this cycle. Safe in any thread or signal handler.
+
+        If nothing is running, it ends the next `run` before its first cycle.
+        """
         self._stops.append(None)
 
     def __repr__(self) -> str:

@@ -45,7 +45,18 @@ def scrub_all(items: Iterable[Scrubbable]) -> int:
 
 
 class Scrubber(Resource):
-    """Scrubs `items` every so often: in a thread inside `with`, or whenever `poll` finds it due."""
+    """Scrubs `items` every so often: in a thread inside `with`, or whenever `poll` finds it due.
+
+    In the thread, which keeps real time, a lost item is an event, and whoever reads it gets the
+    error.
+
+    Args:
+        *items: The `Critical`s and `EccBuffer`s.
+        every: The time between scrubs, in seconds or as a `timedelta`.
+
+    Raises:
+        TypeError: There are no items, or one is of another type.
+    """
 
     def __init__(self, *items: Critical[Any] | EccBuffer, every: options.Duration) -> None:
         if not items:
@@ -59,7 +70,14 @@ class Scrubber(Resource):
         return partial(Scrubber, every=self._every), self._items
 
     def poll(self) -> int:
-        """Scrub if it is time to. Returns the number of repairs; raises if something is lost."""
+        """Scrub if it is time to.
+
+        Returns:
+            The number of repairs.
+
+        Raises:
+            CorruptState: An item is lost. The others have been scrubbed.
+        """
         now = clock.now()
         if self._last is not None and 0 <= now - self._last < self._every:
             return 0

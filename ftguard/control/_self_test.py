@@ -15,7 +15,14 @@ _INVERSE = _PATTERN[::-1]
 
 
 def self_test() -> Literal[True]:
-    """Check arithmetic, branching and memory. Raises `Unreasonable`, whose `reason` says which."""
+    """Check the processor's arithmetic and branching, and some memory, against known answers.
+
+    Returns:
+        True.
+
+    Raises:
+        Unreasonable: A check failed. Its `reason` is "arithmetic", "branching" or "memory".
+    """
     _reporter.calls += 1
     for check in (_arithmetic, _branching, _memory):
         cause = None

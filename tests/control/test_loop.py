@@ -87,7 +87,7 @@ def test_no_jump_in_the_loop_or_its_wait_changes_what_is_done_or_when(caplog):
     """Every jump from every line that a second cycle runs, the wait before it included."""
     caplog.set_level("ERROR")
 
-    def fly(script):
+    def run(script):
         sent = []
         with testing.use_clock(testing.FakeClock()) as clock:
             block = counter(lambda count: sent.append((clock.now(), count)), idempotent=False)
@@ -105,11 +105,11 @@ def test_no_jump_in_the_loop_or_its_wait_changes_what_is_done_or_when(caplog):
                 (at.step, line, at.frame.f_code.co_name) for line in jump_targets(at.frame)
             )
 
-    fly(note)
+    run(note)
     landed = {
         name
         for step, line, name in sites
-        if fly(lambda at, _, step=step, line=line: at.jump(line) if at.step == step else None)
+        if run(lambda at, _, step=step, line=line: at.jump(line) if at.step == step else None)
     }
     assert {"_wait", "_turn", "_sections", "_compute", "_act", "_send"} <= landed
 
@@ -193,7 +193,7 @@ def test_a_hang_is_cut_short_and_the_block_redone_before_any_restart(clock, hang
     assert (count.get(), stats(loop).events["restart"]) == (2 - restarts, restarts)
 
 
-def test_chores_run_each_cycle(clock, events):
+def test_scrubs_and_self_tests_run_each_cycle(clock, events):
     gain, table = Critical(1), EccBuffer(8)
     flip_buffer(gain._copies[0], [1])
     flip_buffer(table._words, [1])

@@ -13,7 +13,7 @@ from ftguard._core import options
 from ftguard._core.guard import layers_of
 from ftguard.control import Block, Critical, EccBuffer
 from ftguard.control._execution import Execution
-from ftguard.control._flight import Flight
+from ftguard.control._loop_run import LoopRun
 from ftguard.faults._campaign import bits
 from ftguard.faults._campaign.model import CampaignError, Upset
 from ftguard.faults._campaign.scope import Scope
@@ -50,8 +50,8 @@ class _Cue:
     def matches(self, frame: FrameType) -> bool:
         if frame.f_code is not self.code or frame.f_lineno not in self.line:
             return False
-        execution, flight = running(Execution, frame), running(Flight, frame)
-        if execution is not None and execution is getattr(flight, "tick", None):
+        execution, loop_run = running(Execution, frame), running(LoopRun, frame)
+        if execution is not None and execution is getattr(loop_run, "tick", None):
             return False  # the loop's own count of cycles
         in_block = self.block is None or getattr(execution, "block", None) is self.block
         return in_block and (self.cycle is None or cycle_at(frame) == self.cycle)

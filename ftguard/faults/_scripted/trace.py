@@ -6,14 +6,15 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pickle import loads
 from types import FrameType
 from typing import Any, NamedTuple, TypeVar
 
 from ftguard import events
 from ftguard._core.shield import shielded
-from ftguard.control._copies import Copies, loads
+from ftguard.control._copies import Copies
 from ftguard.control._execution import SECTIONS, Execution
-from ftguard.control._flight import Flight
+from ftguard.control._loop_run import LoopRun
 from ftguard.events import Event
 from ftguard.faults._campaign import bits
 from ftguard.faults._campaign.bench import deadlines
@@ -99,7 +100,7 @@ def running(kind: type[_T], frame: FrameType | None) -> _T | None:
 
 
 def cycle_at(frame: FrameType) -> int | None:
-    loop = getattr(running(Flight, frame), "loop", None)
+    loop = getattr(running(LoopRun, frame), "loop", None)
     good = None if loop is None else _majority(loop._count._copies)
     return None if good is None else loads(good)
 
