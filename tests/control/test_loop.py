@@ -105,6 +105,7 @@ def test_no_jump_in_the_loop_or_its_wait_changes_what_is_done_or_when(caplog):
                 (at.step, line, at.frame.f_code.co_name) for line in jump_targets(at.frame)
             )
 
+    run(lambda at, sent: None)  # fills the caches, which would shift the steps of later runs
     run(note)
     landed = {
         name
