@@ -83,7 +83,7 @@ def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=".") as folder:
         store = os.environ.get("FTGUARD_BENCH_STORE") or os.path.join(folder, "store.db")
         for kind in ("numpy", "bytes", *kinds):
-            size = SIZE if kind == "numpy" else SIZE // 4
+            size = SIZE if kind == "numpy" else SIZE // 8
             plain = in_a_process(folder, "plain", size)
             for step in ("saved", "resumed"):
                 seconds, extra = in_a_process(store, kind, size)

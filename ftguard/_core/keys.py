@@ -168,8 +168,8 @@ class Encoder(EncoderV1):
 class Sampler(Encoder):
     """A fingerprint of a value of any size, from evenly spaced parts of what is large in it."""
 
-    def __init__(self) -> None:
-        super().__init__(strict=False, limit=_SAMPLE_WORK)
+    def __init__(self, limit: int = _SAMPLE_WORK) -> None:
+        super().__init__(strict=False, limit=limit)
         self._depth = 0
 
     def _encode(self, value: Any) -> bytes:

@@ -17,11 +17,12 @@ from ftguard.durable import _in_place
 from ftguard.durable._arguments import SavedArguments
 from ftguard.durable._comparison import JobFinder
 from ftguard.durable._identity import Identity, Work
-from ftguard.durable._job import Job
+from ftguard.durable._iteration import Checkpoints
+from ftguard.durable._job_run import JobRun
 from ftguard.durable._loops import (
-    Checkpoints,
     ItemLoop,
     Loop,
+    LoopPlan,
     Place,
     current,
     place_of_call,
@@ -48,9 +49,40 @@ def checkpointed(
 ) -> Decorator:
     """Let a call that was killed, or that raised, go on from where its `checkpoints()` loop was.
 
-    A job is known by the function's name, its `version` and its arguments, or by `key` in place
-    of the arguments. `keep` checkpoints are kept for each loop until the call succeeds.
-    `retries` is how often an exception leads back to a checkpoint within the same call.
+    A job is known by the function's name, its `version` and its arguments. Its checkpoints are
+    deleted when it succeeds.
+
+    Args:
+        store: A file's path, a `postgresql://` URL or a `Store`. By default it is the one that
+            `FTGUARD_STORE` names, or else `.ftguard/store.db`.
+        key: Identifies the job in place of all its arguments: a parameter's name, or a function
+            of the parameters that it names.
+        version: Any plain value. Change it when old checkpoints no longer fit the code: the job
+            starts over, and they are kept.
+        keep: How many checkpoints are kept for each loop.
+        retries: How often an exception leads back to a checkpoint within the same call.
+        name: The name in events and in the store, in place of `module.function`.
+
+    Returns:
+        A decorator for a plain or `async def` function.
+
+    Raises:
+        TypeError: If an option has the wrong type; from a call, if an argument cannot be part of
+            a key and there is no `key`.
+        ValueError: If `keep` or `retries` is too small; from a call, if its key is None or empty.
+        InProgress: From a call, if the same job is running elsewhere.
+        KeyConflict: From a call, if its checkpoint does not fit its input or its state.
+        StoreError: From a call, if a checkpoint cannot be saved or loaded.
+
+    Example:
+        ```python
+        @checkpointed()
+        def total_size(paths):
+            state = {"bytes": 0}
+            for path in checkpoints(paths, state):
+                state["bytes"] += os.path.getsize(path)
+            return state["bytes"]
+        ```
     """
     options.needs_parentheses(store, "@checkpointed()")
     check_key(key)
@@ -106,10 +138,9 @@ class _Checkpointed(Guard):
                 key=key,
             )
         store = self._store.open()
-        claim = Claim(
-            store, await call.blocking(self._finder.find, store, work, call), self.name, key
-        )
-        job = Job(claim, self.reporter, self._keep, key, self._identity.told)
+        found = await call.blocking(self._finder.find, store, work, call)
+        claim = Claim(store, found, self.name, key)
+        job = JobRun(claim, self.reporter, self._keep, key, self._identity.told)
         try:
             await call.blocking(claim.take_alone, "wait for it, or give this run another key=")
             if key is None and not self._saving:
@@ -141,7 +172,7 @@ class _Checkpointed(Guard):
         values = self._identity.parts(call).values()
         return entry_id, *(id(value) for value in values if _in_place.can_refill(value))
 
-    async def _attempts(self, call: Call, job: Job) -> Any:
+    async def _attempts(self, call: Call, job: JobRun) -> Any:
         inputs = self._saving and Inputs(self._saving, call)
         for attempt in count(1):
             await call.blocking(job.load)
@@ -175,8 +206,27 @@ def checkpoints(
 ) -> Checkpoints[_T]:
     """Loop over `items`, saving `state` and the position together between items.
 
-    On a later run it restores `state` in place and skips the finished items. `every` is a count
-    of items or a timedelta; by default it saves as often as 1% of the running time pays for.
+    On a later run it restores `state` in place and skips the finished items. An item counts as
+    finished when the next is asked for, so put `enumerate`, `zip` and the like inside this call.
+
+    Args:
+        items: Any iterable or async iterable that gives the same items, in the same order, on
+            each run.
+        state: All that the loop changes: a dict, list, array or object, a tuple of such, or None.
+        every: A count of items or a `timedelta` between checkpoints. By default it saves as
+            often as 1% of the running time pays for.
+        name: Identifies the loop in place of its order in the function.
+        check_input: Whether to raise `KeyConflict` on resuming if the items, or the shapes and
+            names in the state, are not what they were.
+
+    Returns:
+        The unfinished items, for a `for` or an `async for` statement.
+
+    Raises:
+        TypeError: Outside a `@checkpointed` call, if `state` cannot be restored in place, or if
+            the loop is written so that it would resume wrongly.
+        KeyConflict: From the loop, if its checkpoint does not fit.
+        StoreError: From the loop, if the state cannot be saved, or could not be loaded again.
     """
     place_of_call("checkpoints")
     if isinstance(items, set | frozenset):
@@ -197,11 +247,34 @@ def checkpoints(
         interval = options.count("every", every), None
     site, check_input = site_of(sys._getframe(1)), options.flag("check_input", check_input)
     variables = StateVariables(sys._getframe(1), state)
-    return Checkpoints(items, state, site, _checked_name(name), interval, check_input, variables)
+    plan = LoopPlan(items, state, site, _checked_name(name), *interval, check_input, variables)
+    return Checkpoints(plan)
 
 
 def restore_checkpoint(state: object, *, name: str | None = None) -> bool:
-    """Before a `while` loop: restore `state` in place, and say whether it had been saved."""
+    """Before a `while` loop: restore `state` in place, if it has been saved.
+
+    Args:
+        state: All that the loop changes: a dict, list, array or object, or a tuple of such.
+        name: Identifies the loop in place of its order in the function.
+
+    Returns:
+        Whether there was a checkpoint.
+
+    Raises:
+        TypeError: Outside a `@checkpointed` call, or if `state` cannot be restored in place.
+        KeyConflict: If the checkpoint is of a state with another type, or other shapes or names.
+        StoreError: If the checkpoint cannot be loaded.
+
+    Example:
+        ```python
+        state = {"page": 0}
+        restore_checkpoint(state)
+        while fetch(state["page"]):
+            state["page"] += 1
+            save_checkpoint(state)
+        ```
+    """
     place, site = place_of_call("restore_checkpoint"), site_of(sys._getframe(1))
     _check_state(state)
     for earlier in place.outward():
@@ -218,9 +291,20 @@ def restore_checkpoint(state: object, *, name: str | None = None) -> bool:
 
 
 def save_checkpoint(state: object = None) -> Awaitable[None]:
-    """Save the state that `restore_checkpoint` was given. An async job may await the write.
+    """Save the state that `restore_checkpoint` was given.
 
     In a `checkpoints()` loop, save as soon as the current item is finished.
+
+    Args:
+        state: The state of the loop to save. By default the innermost loop is saved.
+
+    Returns:
+        What an async job may await, to wait until the checkpoint is durable. In a plain job it
+        is durable already.
+
+    Raises:
+        TypeError: If no running loop has this state.
+        StoreError: If the state cannot be saved, or could not be loaded again.
     """
     for place in place_of_call("save_checkpoint").outward():
         if isinstance(place, Loop) and (state is None or state is place.state):

@@ -15,7 +15,7 @@ from ftguard._core.snapshot import Snapshot
 from ftguard.durable._identity import Identity
 from ftguard.durable._once import Once, SectionPolicy
 from ftguard.durable._origin import unwrap
-from ftguard.durable._twice import differences, outside_variables
+from ftguard.durable._second_run import differences, outside_variables
 from ftguard.durable.stores._open import StoreChoice, StoreLike
 from ftguard.errors import DetectedError, NoConsensus
 
@@ -31,16 +31,53 @@ def idempotent_section(
     in_doubt: Literal["raise", "rerun"] | Function = "raise",
     ttl: options.Duration | None = None,
     verify: bool = False,
-    state: Any = (),
+    state: object = (),
     ignore: str | Iterable[str] = (),
     max_wait: options.Duration = _MAX_WAIT,
     name: str | None = None,
 ) -> Decorator:
-    """Without `key`: on a `DetectedError`, roll back and run again, up to `attempts` in all.
+    """Run a function once for each key, or mark it as safe to run again.
 
-    With `key`: record the result, and give it to every later call with that key. `in_doubt`
-    says what follows a call that was cut short: "raise", "rerun", or a function of the
-    arguments that returns the result to record, or `RERUN`.
+    With `key`, the result is recorded and given to every later call with that key, in any
+    process. Without one nothing is stored, and on a `DetectedError` the arguments are rolled
+    back and the body runs again. `attempts`, `verify` and `state` are for a body that is safe to
+    run again: one with no key, or with `in_doubt="rerun"`.
+
+    Args:
+        *misplaced: Never given: all options go by name.
+        key: A parameter's name, or a function of the parameters that it names.
+        store: A file's path, a `postgresql://` URL or a `Store`. By default it is the one that
+            `FTGUARD_STORE` names, or else `.ftguard/store.db`.
+        attempts: Runs in all, when the body raises a `DetectedError`.
+        in_doubt: What follows a call that was cut short: `"raise"`, `"rerun"`, or a function of
+            the parameters that it names, which returns the result to record, or `RERUN`.
+        ttl: How long a result is kept, by the callers' clocks, in seconds or as a `timedelta`.
+            By default it is kept for ever, and so is any key in doubt.
+        verify: For tests: run the body twice, and raise `NoConsensus` if that differs from once.
+        state: Objects to roll back and verify, besides the arguments.
+        ignore: The parameters that may differ between calls with one key.
+        max_wait: How long a duplicate waits for the running call before it raises `InProgress`.
+        name: The name in events and in the store, in place of `module.function`.
+
+    Returns:
+        A decorator for a plain or `async def` function.
+
+    Raises:
+        TypeError: If an option has the wrong type or names no parameter; from a call, if its key
+            is not plain data.
+        ValueError: If the options do not go together; from a call, if its key is empty or is
+            made only of None.
+        KeyConflict: From a call, if its key was first used with other arguments.
+        InDoubt: From a call, if an earlier one with its key was cut short.
+        InProgress: From a call, if another with its key is still running after `max_wait`.
+        StoreError: From a call, if the result cannot be stored or loaded.
+
+    Example:
+        ```python
+        @idempotent_section(key="order_id")
+        def pay(order_id, cents):
+            return bank.charge(order_id, cents)
+        ```
     """
     if misplaced:
         options.needs_parentheses(misplaced[0], "@idempotent_section()")

@@ -32,7 +32,7 @@ class Identity:
         self.told: set[type] = set()  # the types that it has said it cannot see
         body, self._owner, self._bound = unwrap(guard.target)
         self.name = name or keys.stable_name(body)
-        self.origin = None if name else Origin(self.name, body)
+        self.origin = None if name else Origin(self.name, body, is_job=kind != "section")
         if isinstance(key, str):
             guard.parameters.require("key", key)
         self.key_option = Callback("key", key, guard) if callable(key) else key

@@ -3,41 +3,32 @@
 from __future__ import annotations
 
 import json
-import sys
 import weakref
 from collections import Counter
 from collections.abc import (
-    AsyncIterable,
-    AsyncIterator,
-    Callable,
     Generator,
-    Iterable,
     Iterator,
-    Sized,
 )
 from contextvars import ContextVar
-from functools import partial
+from dataclasses import dataclass
 from itertools import count
 from math import inf
 from types import FrameType
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 from zlib import crc32
 
 from ftguard._core import clock, loops, lost
 from ftguard._core.call import Unguardable
-from ftguard.durable import _consumers, _in_place, _layout, _saved_state
+from ftguard.durable import _in_place, _layout, _saved_state
 from ftguard.durable._input_marks import InputMarks
-from ftguard.durable._job import Job
+from ftguard.durable._job_run import JobRun
 from ftguard.durable._variables import StateVariables
 from ftguard.durable.stores._rows import Record
 from ftguard.errors import KeyConflict
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
-
-_T = TypeVar("_T")
-_I = TypeVar("_I")
 
 # Where this thread or task is: in a call, or in one of its loops.
 current: ContextVar[Place | None] = ContextVar("ftguard.checkpoints", default=None)
@@ -56,7 +47,7 @@ class Place:
     so that the numbers outlive most edits.
     """
 
-    def __init__(self, job: Job, is_async: bool, outer: Place | None = None) -> None:
+    def __init__(self, job: JobRun, is_async: bool, outer: Place | None = None) -> None:
         self.job = job
         self.is_async = is_async
         self.outer = outer
@@ -224,10 +215,24 @@ class Saved:
             self._write.result()
 
 
+@dataclass(frozen=True)
+class LoopPlan:
+    """What `checkpoints()` was told."""
+
+    items: Any
+    state: Any
+    site: str
+    name: str | None
+    every_items: int | None
+    every_seconds: float | None
+    check_input: bool
+    variables: StateVariables
+
+
 class ItemLoop(Loop):
     """A `for` loop, whose position is the number of finished items."""
 
-    def __init__(self, outer: Place, plan: Checkpoints[Any], iterator: weakref.ref[Any]) -> None:
+    def __init__(self, outer: Place, plan: LoopPlan, iterator: weakref.ref[Any]) -> None:
         self._iterator = iterator  # `break` drops the iterator, and nothing else tells of it
         super().__init__(outer, plan.state, plan.site, plan.name, plan.variables)
         self._plan = plan
@@ -352,93 +357,6 @@ class ItemLoop(Loop):
         self._requested = False
         self._plan_next_save()
         return saved
-
-
-class Checkpoints(Generic[_T]):
-    """What `checkpoints()` returns: something to loop over with `for` or `async for`."""
-
-    def __init__(
-        self,
-        items: Iterable[_T] | AsyncIterable[_T],
-        state: Any,
-        site: str,
-        name: str | None,
-        every: tuple[int | None, float | None],
-        check_input: bool,
-        variables: StateVariables,
-    ) -> None:
-        self.items: Any = items
-        self.state = state
-        self.site = site
-        self.name = name
-        self.every_items, self.every_seconds = every
-        self.check_input = check_input
-        self.variables = variables
-
-    def __iter__(self) -> Iterator[_T]:
-        if not isinstance(self.items, Iterable | Sized):
-            raise Unguardable("these items are async: write `async for item in checkpoints(...)`")
-        may_be_wrapped = not _consumers.is_for_statement(sys._getframe(1))
-        return self._started(partial(self._items, may_be_wrapped))
-
-    def __length_hint__(self) -> int:
-        """Only what is about to collect all the items asks this, and it ignores a TypeError."""
-        raise ValueError(
-            "collecting the items of checkpoints() would mark them finished before any work is "
-            "done on them; loop over it with `for`"
-        )
-
-    def __aiter__(self) -> AsyncIterator[_T]:
-        return self._started(self._async_items)
-
-    @staticmethod
-    def _started(generator: Callable[[list[weakref.ref[Any]]], _I]) -> _I:
-        itself: list[weakref.ref[Any]] = []
-        iterator = generator(itself)
-        itself.append(weakref.ref(iterator))
-        return iterator
-
-    def _items(self, may_be_wrapped: bool, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
-        _consumers.refuse_pool(sys._getframe(1))
-        place = place_of_call("checkpoints")
-        if self.site not in place.job.searched:
-            generators = _consumers.passing_generators(sys._getframe(1))
-            if may_be_wrapped or generators:
-                _consumers.refuse_wrappers(itself[0](), generators)
-            place.job.searched.add(self.site)
-        loop = ItemLoop(place, self, itself[0])
-        now = loop.now
-        try:
-            for item in self.items:
-                if (
-                    loop.position < loop.only_count_until
-                ):  # most items, which must cost next to nothing
-                    yield item
-                    if loop.position < loop.only_count_until and now() < loop.only_count_before:
-                        loop.position += 1
-                    else:
-                        loop.end_item(item)
-                elif loop.begin_item(item):
-                    yield item
-                    loop.end_item(item)
-        finally:
-            loop.job.reached[loop.part] = loop.position
-        loop.finish()
-
-    async def _async_items(self, itself: list[weakref.ref[Any]]) -> AsyncIterator[_T]:
-        loop = ItemLoop(place_of_call("checkpoints"), self, itself[0])
-        items = self.items
-        async for item in items if isinstance(items, AsyncIterable) else _asynchronously(items):
-            if loop.begin_item(item):
-                yield item
-                if saved := loop.end_item(item):
-                    await saved
-        await loop.finish()
-
-
-async def _asynchronously(items: Iterable[_T]) -> AsyncIterator[_T]:
-    for item in items:
-        yield item
 
 
 def place_of_call(function: str) -> Place:

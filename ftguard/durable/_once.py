@@ -37,6 +37,7 @@ class _Verdict(enum.Enum):
 
 
 RERUN = _Verdict.RERUN
+"""Settles a key in doubt: the call had no effect, so the body may run again."""
 
 
 @dataclass

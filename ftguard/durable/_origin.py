@@ -19,23 +19,29 @@ from typing import Any
 
 from ftguard._core import keys
 from ftguard._core.call import Unguardable
+from ftguard._core.objects import adapter_of
+from ftguard._core.objects.records import Record
+from ftguard.durable._arguments import is_larger
 
 Facts = dict[str, str]
 
-_WORK_LIMIT = 500
+_WORK_LIMIT = 5000
+_MOST_KEPT_ALIVE = 2**20
 _CLASS, _NOTEBOOK = "the class of self", "the notebook"
 _CODE = f"the code (as Python {sys.version_info[0]}.{sys.version_info[1]} compiles it)"
+_TOO_LARGE = "object "  # such a value is told from others only within a process
 _ADVICE = 'Give each its own name=, as in name="refund", or the same one if they do the same work.'
 
 _live: defaultdict[str, set[weakref.ref[Origin]]] = defaultdict(set)
 # A list that is captured again is the same list, whatever has been added to it.
-_last_captured: dict[tuple[str, str], tuple[Callable[[], object], str | None]] = {}
+_last_captured: dict[tuple[str, str], tuple[Callable[[], object], str]] = {}
 
 
 class Origin:
     """What tells a guarded function from its namesakes, as it was at decoration."""
 
-    def __init__(self, name: str, body: Any) -> None:
+    def __init__(self, name: str, body: Any, *, is_job: bool) -> None:
+        self._is_job = is_job
         self._name = name
         self._code = getattr(body, "__code__", None)
         self._facts: Facts = {}
@@ -67,7 +73,7 @@ class Origin:
                 f"its record was made by another function named {self._name}, in the notebook "
                 f"{recorded[_NOTEBOOK]}. {_ADVICE}"
             )
-        if self._has_live_namesake(recorded):
+        if not self._is_job and self._has_live_namesake(recorded):
             raise Unguardable(
                 f"different functions are stored as {self._name}, so each would be given the "
                 f"records of the other; they differ in {', '.join(found)}. {_ADVICE} A decorator "
@@ -108,20 +114,38 @@ class Origin:
                 self._facts[f"{_CODE} of `{path}`"] = _code_digest(inner.__code__)
             if id(inner) not in seen:
                 self._note_captured(inner, f"{path}.", seen)
-        if digest := self._first_digest(fact, value):
-            self._facts[fact] = digest[:16]
+        digest = self._first_digest(fact, value)
+        if digest.startswith(_TOO_LARGE):
+            fact += f" (in process {os.getpid()})"
+        self._facts[fact] = digest
 
-    def _first_digest(self, fact: str, value: object) -> str | None:
+    def _first_digest(self, fact: str, value: object) -> str:
         last = _last_captured.get((self._name, fact))
         if last and value is not None and last[0]() is value:
             return last[1]
-        digest = keys.fingerprint(value, _WORK_LIMIT)[0]
+        encoder = _Settings(_WORK_LIMIT) if self._is_job else keys.Sampler(_WORK_LIMIT)
+        seen = encoder.fingerprint(value)[0]
+        digest = seen[:16] if seen else _TOO_LARGE + os.urandom(4).hex()
         try:
             _last_captured[self._name, fact] = weakref.ref(value), digest
         except TypeError:
-            if digest:  # so it is small
-                _last_captured[self._name, fact] = (lambda: value), digest
+            if not seen or is_larger(value, _MOST_KEPT_ALIVE):
+                return seen[:16] if seen else type(value).__name__
+            _last_captured[self._name, fact] = (lambda: value), digest
         return digest
+
+
+class _Settings(keys.Sampler):
+    """Counts a model, an array or any other object by its class. One that a job has captured is
+    likely to be its state, which may well start from random numbers."""
+
+    def _parts(self, value: Any, kind: type) -> object:
+        adapter = adapter_of(value)
+        is_settings = isinstance(adapter, Record) or issubclass(kind, dict | tuple)
+        is_settings |= kind.__name__.endswith("Namespace") or hasattr(kind, "__pydantic_fields__")
+        return (
+            super()._parts(value, kind) if is_settings or not adapter.has_state else kind.__name__
+        )
 
 
 def warn(message: str) -> None:

@@ -157,17 +157,38 @@ def test_closures_are_compared_by_what_they_captured_at_first(store):
 
 def test_jobs_of_one_factory_are_told_apart(store):
     def make(rate):
+        weights = np.random.default_rng().random(3)
+
         @checkpointed(store)
         def job():
-            for _ in checkpoints([rate], None, check_input=False):
-                pass
+            for _ in checkpoints("a", weights):
+                weights[:] += rate
             raise Boom
 
         return job
 
+    raised(Boom, make(1))
+    raised(Boom, make(1))
+    with pytest.warns(RuntimeWarning, match="in the captured `rate`\\. "):
+        raised(Boom, make(2))
+
+
+@pytest.mark.parametrize("depth", [0, 3000])
+def test_live_closures_over_large_objects_are_refused(store, depth):
+    def make(value):
+        basket = keys_0_1.Basket(np.full(10**5, value))
+        for _ in range(depth):
+            basket = keys_0_1.Basket(basket)
+
+        @idempotent_section(key="order", store=store)
+        def count(order):
+            return len(basket.goods)
+
+        return count
+
     first = make(1)
-    raised(Boom, first)
-    assert "captured `rate`" in str(raised(TypeError, make(2)))
+    assert first("a") == first("a")
+    assert "captured `basket`" in str(raised(TypeError, make(2), "a"))
 
 
 CELL = """

@@ -159,3 +159,29 @@ def test_fingerprints_see_into_objects_but_not_resources():
     tangled = Plain(None)
     tangled.value = {tangled}
     assert fingerprint(tangled)[0] is None
+
+
+def stored_values(library):
+    if library.__name__ == "numpy":
+        return library.arange(3, dtype="<i8"), library.array(["a"], object), library.float32(0.5)
+    if library.__name__ == "torch":
+        return library.arange(3)
+    if library.__name__ == "builtins":
+        return [value for value in different_values() if value is not digest]
+    return (getattr(library, "DataFrame", None) or library.table)({"a": [1, 2], "b": [0.5, 1.5]})
+
+
+PINNED = {
+    "builtins": ("3f3fb3b79247", "f63895837ba3"),
+    "numpy": ("7cdbf7e8999b", "7cdbf7e8999b"),
+    "pandas": ("5c13d1f931ba", "5c13d1f931ba"),
+    "polars": ("17946026a8cd", "17946026a8cd"),
+    "pyarrow": ("476854a4ddd1", "476854a4ddd1"),
+    "torch": ("bdfca2599b6e", "bdfca2599b6e"),
+}
+
+
+@pytest.mark.parametrize("name", ["builtins", "numpy", "pandas", "polars", "pyarrow", "torch"])
+def test_digests_never_change_since_stores_hold_them(name):
+    value = stored_values(pytest.importorskip(name))
+    assert (digest(value)[:12], fingerprint(value)[0][:12]) == PINNED[name]

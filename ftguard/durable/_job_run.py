@@ -24,7 +24,7 @@ OVERHEAD_BUDGET = 0.01
 _left_behind: deque[tuple[str, str, int, Layout]] = deque(maxlen=256)
 
 
-class Job:
+class JobRun:
     """A checkpoint's part names its loop, and its seq is the number of finished items.
 
     A loop inside item 7 of the loop "0.0" has a part that starts with "0.0@7/".
