@@ -55,6 +55,7 @@ nav:
   - Work that survives a kill:
       - checkpoints.md
       - idempotent.md
+      - keys.md
       - journal.md
       - stores.md
   - Recipes:

@@ -7,12 +7,10 @@ import weakref
 from collections.abc import (
     AsyncIterable,
     AsyncIterator,
-    Callable,
     Iterable,
     Iterator,
     Sized,
 )
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 from ftguard._core.call import Unguardable
@@ -20,7 +18,7 @@ from ftguard.durable import _consumers
 from ftguard.durable._loops import ItemLoop, LoopPlan, place_of_call
 
 _T = TypeVar("_T")
-_I = TypeVar("_I")
+_END: Any = object()
 
 
 class Checkpoints(Generic[_T]):
@@ -33,7 +31,10 @@ class Checkpoints(Generic[_T]):
         if not isinstance(self._plan.items, Iterable | Sized):
             raise Unguardable("these items are async: write `async for item in checkpoints(...)`")
         may_be_wrapped = not _consumers.is_for_statement(sys._getframe(1))
-        return self._started(partial(self._items, may_be_wrapped))
+        itself: list[weakref.ref[Any]] = []
+        iterator = self._items(may_be_wrapped, itself)
+        itself.append(weakref.ref(iterator))
+        return iterator
 
     def __length_hint__(self) -> int:
         """Only what is about to collect all the items asks this, and it ignores a TypeError."""
@@ -43,14 +44,7 @@ class Checkpoints(Generic[_T]):
         )
 
     def __aiter__(self) -> AsyncIterator[_T]:
-        return self._started(self._async_items)
-
-    @staticmethod
-    def _started(generator: Callable[[list[weakref.ref[Any]]], _I]) -> _I:
-        itself: list[weakref.ref[Any]] = []
-        iterator = generator(itself)
-        itself.append(weakref.ref(iterator))
-        return iterator
+        return _AsyncItems(self._plan)
 
     def _items(self, may_be_wrapped: bool, itself: list[weakref.ref[Any]]) -> Iterator[_T]:
         _consumers.refuse_pool(sys._getframe(1))
@@ -64,9 +58,8 @@ class Checkpoints(Generic[_T]):
         now = loop.now
         try:
             for item in self._plan.items:
-                if (
-                    loop.position < loop.only_count_until
-                ):  # most items, which must cost next to nothing
+                # Most items, which must cost next to nothing.
+                if loop.position < loop.only_count_until:
                     yield item
                     if loop.position < loop.only_count_until and now() < loop.only_count_before:
                         loop.position += 1
@@ -79,17 +72,35 @@ class Checkpoints(Generic[_T]):
             loop.job.reached[loop.part] = loop.position
         loop.finish()
 
-    async def _async_items(self, itself: list[weakref.ref[Any]]) -> AsyncIterator[_T]:
-        loop = ItemLoop(place_of_call("checkpoints"), self._plan, itself[0])
-        items = self._plan.items
-        async for item in items if isinstance(items, AsyncIterable) else _asynchronously(items):
+
+class _AsyncItems(AsyncIterator[_T]):
+    """Not an async generator, which a `break` or an exception would leave to the collector."""
+
+    def __init__(self, plan: LoopPlan) -> None:
+        self._plan = plan
+        self._loop: ItemLoop | None = None
+        self._source: Any = None
+        self._in_hand: list[_T] = []  # the item that the body has, if any
+
+    async def __anext__(self) -> _T:
+        if self._loop is None:
+            self._loop = ItemLoop(place_of_call("checkpoints"), self._plan, weakref.ref(self))
+            items = self._plan.items
+            self._source = aiter(items) if isinstance(items, AsyncIterable) else iter(items)
+        if self._source is None:
+            raise StopAsyncIteration
+        # Until there is a next item it counts as closed, as a generator that raised would.
+        loop, source, self._source = self._loop, self._source, None
+        if self._in_hand and (saved := loop.end_item(self._in_hand.pop())):
+            await saved
+        is_async = isinstance(self._plan.items, AsyncIterable)
+        while (item := await anext(source, _END) if is_async else next(source, _END)) is not _END:
             if loop.begin_item(item):
-                yield item
-                if saved := loop.end_item(item):
-                    await saved
+                self._source = source
+                self._in_hand.append(item)
+                return self._in_hand[0]
         await loop.finish()
+        raise StopAsyncIteration
 
-
-async def _asynchronously(items: Iterable[_T]) -> AsyncIterator[_T]:
-    for item in items:
-        yield item
+    async def aclose(self) -> None:
+        self._source = None

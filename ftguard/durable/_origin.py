@@ -19,6 +19,7 @@ from typing import Any
 
 from ftguard._core import keys
 from ftguard._core.call import Unguardable
+from ftguard._core.guard import layers_of
 from ftguard._core.objects import adapter_of
 from ftguard._core.objects.records import Record
 from ftguard.durable._arguments import is_larger
@@ -155,18 +156,14 @@ def warn(message: str) -> None:
 def unwrap(target: Any) -> tuple[Any, Any, dict[str, Any]]:
     """The definition behind a callable, the object it is bound to, and a partial's arguments."""
     owner, bound = None, dict[str, Any]()
-    for _ in range(100):  # `__wrapped__` can loop
-        if type(target) is MethodType:
-            owner, target = target.__self__, target.__func__
-        elif hasattr(target, "__wrapped__"):
-            target = target.__wrapped__
-        elif isinstance(target, partial):
-            bound = {**target.keywords, **bound}
-            if target.args:
-                bound[f"partial {len([n for n in bound if ' ' in n])}"] = target.args
-            target = target.func
-        else:
-            break
+    *outer, target = layers_of(target)
+    for layer in outer:
+        if type(layer) is MethodType:
+            owner = layer.__self__
+        elif issubclass(type(layer), partial):
+            bound = {**layer.keywords, **bound}
+            if layer.args:
+                bound[f"partial {len([n for n in bound if ' ' in n])}"] = layer.args
     if not hasattr(target, "__qualname__"):
         owner, target = target, type(target)
     return target, owner, bound

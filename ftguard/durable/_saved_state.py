@@ -155,7 +155,8 @@ def _extent(memory: memoryview) -> tuple[int, int] | None:
 
 def _free_replaced(obj: Any, places: Unmoved, anchors: Anchors) -> None:
     """Let go of the large values that the checkpoint is about to replace."""
-    adapter, kind = adapter_of(obj), type(obj)
+    adapter = adapter_of(obj)
+    kind: Any = type(obj)
     if adapter.whole:
         adapter.release(obj)
     saves_all = kind.__getstate__ is object.__getstate__ and kind.__reduce__ is object.__reduce__

@@ -282,7 +282,6 @@ def test_every_attempt_gets_all_of_an_async_iterator(guard, loop):
     assert loop.run(guard(collect)(numbers())) == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize("loop", ["asyncio"], indirect=True)
 def test_checkpoints_and_journals_are_awaited(loop):
     failures = [OSError()]
     journal = ftguard.Journal("steps", state=[])

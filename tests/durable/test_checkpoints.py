@@ -502,6 +502,7 @@ def test_a_failed_background_write_is_raised(store, monkeypatch, events):
         (lambda: list(checkpoints("a", {})), "before any work"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cannot restore in place")
 def test_misuse_is_explained(misuse, message, store):
     with pytest.raises((TypeError, ValueError, StoreError), match=message):
         checkpointed(store)(misuse)()

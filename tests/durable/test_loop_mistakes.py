@@ -94,9 +94,7 @@ def test_a_generator_that_finishes_its_loops_may_be_counted(store):
             yield len(seen)
 
     job = checkpointed(store)(lambda: list(enumerate(epochs([]))))
-    assert [pair for _, pair in zip(range(1), (job() for _ in "a"), strict=True)] == [
-        [(0, 2), (1, 4)]
-    ]
+    assert list(enumerate(job() for _ in "a")) == [(0, [(0, 2), (1, 4)])]
 
 
 @pytest.mark.parametrize("around", IN_STEP)
