@@ -11,6 +11,7 @@ from array import array
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import isgenerator
 from types import ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -85,7 +86,7 @@ def anchors_of(obj: object, seen: set[int] | None = None, guard: Reporter | None
     found: Anchors = {}
     for step, child in children(obj).items():
         refuse_unrestorable(child, is_attribute=step[0] == ".")
-        if guard is not None and (adapter := adapter_of(child)).opaque and adapter.unseen:
+        if guard is not None and _comes_back_as_a_copy(child):
             told = _told.setdefault(guard, set())
             warn_unseen(guard.name, "a checkpoint cannot restore in place", child, told)
         if id(child) not in seen and (isinstance(child, tuple) or can_refill(child)):
@@ -94,6 +95,11 @@ def anchors_of(obj: object, seen: set[int] | None = None, guard: Reporter | None
             if inside or not isinstance(child, tuple):
                 found[step] = child, inside
     return found
+
+
+def _comes_back_as_a_copy(obj: object) -> bool:
+    adapter = adapter_of(obj)
+    return adapter.opaque and adapter.unseen and not isgenerator(obj)  # saving refuses that
 
 
 def unmoved(obj: object, anchors: Anchors) -> Unmoved:
