@@ -82,7 +82,7 @@ class Family:
         self.leader = leader
         self.threads: set[int] = set()
         self.stopped: dict[int, Event] = {}
-        self.founds_families = False  # is each process that the leader starts a new family?
+        self.founds_families = False  # is each process that it starts a new family?
         self.founded: deque[Family] = deque()
         self._children = children
         self._tracer = children.tracer
@@ -182,7 +182,7 @@ class Family:
 
     def _adopt(self, event: Event) -> None:
         is_process = self._tracer.threads.get(event.value) == event.value
-        if self.founds_families and is_process and event.tid == self.leader:
+        if self.founds_families and is_process:
             self.founded.append(Family(self._children, event.value, frozen=self._frozen))
         else:
             self._children.claim(event.value, self)

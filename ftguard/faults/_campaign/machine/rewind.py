@@ -25,9 +25,9 @@ _RESTARTS = (-512, -513, -514)  # what an interrupted call returns inside the ke
 _RESTARTS_BY_BLOCK = -516
 _SYSCALL_LENGTH = 2
 _MAP_FIXED = 0x10
-_CLONE_FILES = 0x400
 _BLOCK = 64
 _MOST_PAGES_BY_BLOCK = 500
+_LARGE_BUFFER = 1 << 16
 _PATIENCE = 5.0
 
 
@@ -89,14 +89,23 @@ class Rewind:
         targets = {os.readlink(path) for path in self._descriptors} - {os.devnull}
         self._has_channels = bool(targets) or len(self._processes) > 1
         self.is_possible = not os.listdir(scratch) and not any(map(os.path.isabs, targets))
-        if self.is_possible:
-            self._whole = Image(self.start.resident | _of_files(self.start)).read()
-            self._dirty = Image(Spans())
-            self._found = {tid: registers.read(tid) for tid in family.threads}
-            self._registers = {tid: _resumable(each) for tid, each in self._found.items()}
-            self._vectors = {tid: registers.read_vectors(tid) for tid in family.threads}
-            self._share_pages()
-            self._stamp: object = None
+        self._stamp: object = None
+        try:
+            if self.is_possible:
+                self._record()
+        except OSError:  # a worker is still busy
+            self.is_possible = False
+        finally:
+            family.founds_families = False
+
+    def _record(self) -> None:
+        threads = self._family.threads
+        self._whole = Image(self.start.resident | _of_files(self.start)).read()
+        self._dirty = Image(Spans())
+        self._found = {tid: registers.read(tid) for tid in threads}
+        self._registers = {tid: _resumable(each) for tid, each in self._found.items()}
+        self._vectors = {tid: registers.read_vectors(tid) for tid in threads}
+        self._share_pages()
 
     def expect_flips_in(self, spans: Spans) -> None:
         """Our own writes cause the runner no page fault, which is how its writes are noticed."""
@@ -112,14 +121,15 @@ class Rewind:
         self._dirty = self._whole.part(self._dirty.spans | self._whole.spans)
 
     def changes(self) -> Spans:
-        """The blocks whose contents differ from what they were."""
-        now = pages.scan(self._processes)
-        after = Image(now.written & self.start.resident).read()
+        """The large buffers that have been written, and elsewhere the blocks that now differ."""
+        written = pages.scan(self._processes).written & self.start.resident
+        buffers = Spans((start, end) for start, end in written if end - start >= _LARGE_BUFFER)
+        after = Image(written - buffers).read()
         before = self._whole.part(after.spans)
         found = Spans(_differences(before, after, after.spans, PAGE))
-        if found.size > _MOST_PAGES_BY_BLOCK * PAGE:
-            return found
-        return Spans(_differences(before, after, found, _BLOCK))
+        if found.size <= _MOST_PAGES_BY_BLOCK * PAGE:
+            found = Spans(_differences(before, after, found, _BLOCK))
+        return buffers | found
 
     def go_back(self, call_ended: bool, as_usual: bool, undo_flips: Callable[[], object]) -> bool:
         """False if the kernel holds something new for the runner, which must then be killed."""
@@ -143,12 +153,16 @@ class Rewind:
         return True
 
     def _share_pages(self) -> None:
-        """Give it a twin that never runs. A page that it no longer shares has been written."""
+        """Give each process a twin that never runs. A page that it no longer shares is written."""
         family = self._family
         family.founds_families = True
-        self._make_call(family.leader, "clone", _CLONE_FILES, 0)
-        family.founds_families = False
-        registers.write(family.leader, self._registers[family.leader])
+        for pid in self._processes:
+            self._make_call(pid, "clone", 0, 0)  # with no exit signal, so no wait() sees it
+            registers.write(pid, self._registers[pid])
+            if self._has_channels and family.founded:  # or a worker's pipes would outlive it
+                twin = family.founded[-1]
+                twin.freeze(_PATIENCE)
+                make_call(twin, twin.leader, self._found[pid], "close_range", 0, 2**31, 0)
 
     def _is_settled(self, call_ended: bool) -> bool:
         family = self._family
@@ -204,24 +218,24 @@ class Rewind:
             self._make_call(pid, "mmap", start, end - start, 3, flags, -1, 0)
         return _by_sort(mappings(pid)) == _by_sort(wanted)
 
-    def _make_call(self, tid: int, name: str, *args: int) -> None:
-        """Have the thread make a system call, with the instruction at which it once stood."""
-        call = Registers.from_buffer_copy(self._found[tid])
-        if not call.in_syscall:
-            raise OSError(errno.EINVAL, "the thread was not at a system call")
-        after = call.rip
-        call.rip, call.rax, call.orig_rax = after - _SYSCALL_LENGTH, NUMBERS[name], -1
-        for register, value in zip(("rdi", "rsi", "rdx", "r10", "r8", "r9"), args, strict=False):
-            setattr(call, register, value)
-        registers.write(tid, call)
-        for _ in range(6):  # the end of a skipped call and a pause may come first
-            if self._family.run_until_return(tid):
-                now = registers.read(tid)
-                if now.rip == after and now.rax != -errno.ENOSYS:
-                    return
-            else:
-                break
-        raise OSError(errno.EINTR, "the thread did not make the call")
+    def _make_call(self, pid: int, name: str, *args: int) -> None:
+        make_call(self._family, pid, self._found[pid], name, *args)
+
+
+def make_call(family: Family, tid: int, once: Registers, name: str, *args: int) -> None:
+    """Have a stopped thread make a system call, with the instruction at which it `once` stood."""
+    if not once.in_syscall:
+        raise OSError(errno.EINVAL, "the thread was not at a system call")
+    call = Registers.from_buffer_copy(once)
+    call.rip, call.rax, call.orig_rax = once.rip - _SYSCALL_LENGTH, NUMBERS[name], -1
+    for register, value in zip(("rdi", "rsi", "rdx", "r10", "r8", "r9"), args, strict=False):
+        setattr(call, register, value)
+    registers.write(tid, call)
+    stops = 0
+    while stops < 2:  # on its way in, and on its way out
+        if not family.run_until_return(tid):
+            raise OSError(errno.EINTR, "the thread did not make the call")
+        stops += family.stopped[tid].kind == "returned" and registers.read(tid).rip == once.rip
 
 
 def _resumable(found: Registers) -> Registers:
