@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
+import struct
 from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -36,13 +37,18 @@ def mappings(pid: int) -> list[Mapping]:
 
 
 def proc_file(pid: int, name: str) -> bytes:
-    with open(f"/proc/{pid}/{name}", "rb", buffering=0) as file:
-        return file.readall()
+    fd = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)
+    try:
+        return b"".join(iter(lambda: os.read(fd, 4096), b""))
+    finally:
+        os.close(fd)
 
 
 def read(pid: int, address: int, length: int) -> bytes:
     """Raises OSError unless all of it can be read."""
-    return bytes(gather(pid, [(address, length)]))
+    data = bytearray(length)
+    Transfer([(address, length)]).read(pid, data)
+    return bytes(data)
 
 
 def write(pid: int, address: int, data: bytes) -> None:
@@ -86,6 +92,17 @@ class Transfer:
         if size:
             self._batches.append((vector, size))
 
+    @classmethod
+    def of_words(cls, addresses: Sequence[int], width: int) -> Transfer:
+        """Quicker to make, for many small spans of one length."""
+        transfer = cls(())
+        for first in range(0, len(addresses), _MOST_SPANS):
+            some = addresses[first : first + _MOST_SPANS]
+            vector = array("Q", [width]) * (2 * len(some))
+            vector[::2] = array("Q", some)
+            transfer._batches.append((vector, width * len(some)))
+        return transfer
+
     def read(self, pid: int, into: bytearray | memoryview) -> None:
         self._move(pid, into, outward=False)
 
@@ -96,8 +113,10 @@ class Transfer:
         move = libc().process_vm_writev if outward else libc().process_vm_readv
         offset = 0
         for vector, size in self._batches:
-            ours = (ctypes.c_char * size).from_buffer(data, offset)
-            local = (ctypes.c_uint64 * 2)(ctypes.addressof(ours), size)
+            if len(data) < offset + size:
+                raise ValueError("the buffer is shorter than the spans")
+            ours = ctypes.c_char.from_buffer(data, offset)
+            local = struct.pack("PN", ctypes.addressof(ours), size)
             if checked(move(pid, local, 1, vector.buffer_info()[0], len(vector) // 2, 0)) < size:
                 raise OSError(errno.EFAULT, os.strerror(errno.EFAULT))
             offset += size

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import random
-from collections import defaultdict
+from array import array
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ftguard.faults._campaign.machine.runner import Runner
-from ftguard.faults._campaign.machine.spans import Spans, pid_and_address
+from ftguard.faults._campaign.machine.spans import NOTHING, pid_and_address, place
 from ftguard.faults._campaign.model import Settings
 from ftguard.faults._campaign.strata import ARGUMENTS, CHANGED, GENERAL, UNCHANGED, VECTOR
 from ftguard.faults._process import memory, registers
@@ -19,12 +20,11 @@ _GENERAL += [f"r{number}" for number in range(8, 16)]
 # In an XSAVE area: which parts the processor has, which are in use, and where the halves lie.
 _ENABLED, _IN_USE, _LOW_HALVES, _HIGH_HALVES = 464, 512, 160, 576
 _SSE, _AVX = 2, 4
+_TYPE_CODES = {1: "B", 2: "H", 4: "I", 8: "Q"}
 _SMALL_ARGUMENTS = 1 << 16
 
 
-class Flip(NamedTuple):
-    where: int  # of an aligned word, as `spans.place` gives it
-    mask: int
+Flips = dict[int, int]  # a mask for each aligned word, whose key is as `spans.place` gives it
 
 
 class Hit(NamedTuple):
@@ -37,8 +37,8 @@ class Hit(NamedTuple):
     after: int
     thread: int
     address: int | None = None
-    flips: tuple[Flip, ...] = ()
-    originals: tuple[tuple[int, Transfer, bytearray], ...] = ()
+    flips: Flips | None = None
+    originals: Sequence[tuple[int, Transfer, bytearray]] = ()
 
     def undo(self) -> None:
         for pid, transfer, data in self.originals:
@@ -51,40 +51,37 @@ def flip_memory(
     """`count` words, each drawn uniformly from the stratum. None if there is nothing to hit."""
     _, added, freed = runner.memory_now()
     spans = {ARGUMENTS: runner.arguments, CHANGED: runner.changed, UNCHANGED: runner.unchanged}
-    fixed, extra = spans[stratum], added if stratum == CHANGED else Spans()
+    fixed, extra = spans[stratum], added if stratum == CHANGED else NOTHING
     size = fixed.size + extra.size
     if not size:
         return None
     chosen = extra if rng.random() * size < extra.size else fixed
     width = settings.word_size // 8
-    words = {where - where % width for where in chosen.sample(count, rng)}
+    words = [where & -width for where in chosen.sample(count, rng)]
     if freed:
-        words = {where for where in words if where not in freed}
-    flips = [Flip(where, _mask(settings, rng)) for where in words]
+        words = [where for where in words if where not in freed]
+    flips = dict(zip(words, _masks(len(words), settings, rng), strict=True))
     return apply_flips(runner, flips, width)._replace(size=size) if flips else None
 
 
-def apply_flips(runner: Runner, flips: list[Flip], width: int) -> Hit:
+def apply_flips(runner: Runner, flips: Flips, width: int) -> Hit:
     """The hit describes the first of them."""
-    where, mask = flips[0]
+    where, mask = next(iter(flips.items()))
     pid, address = pid_and_address(where)
     before = int.from_bytes(memory.read(pid, address, width), "little")
     what = _name_of(runner, where) if len(flips) == 1 else "memory that the call does not change"
-    by_process = defaultdict(list)
-    for flip in flips:
-        process, each = pid_and_address(flip.where)
-        by_process[process].append((each, flip.mask))
     originals = []
-    for process, words in by_process.items():
-        transfer = Transfer([(each, width) for each, _ in words])
+    for process in runner.family.processes:
+        first, end = place(process, 0), place(process + 1, 0)
+        words = [each for each in flips if first <= each < end]
+        transfer = Transfer.of_words([each - first for each in words], width)
         data = bytearray(width * len(words))
         transfer.read(process, data)
-        masks = b"".join([each.to_bytes(width, "little") for _, each in words])
+        masks = array(_TYPE_CODES[width], map(flips.__getitem__, words))
         flipped = int.from_bytes(data) ^ int.from_bytes(masks)
         transfer.write(process, bytearray(flipped.to_bytes(len(data))))
         originals.append((process, transfer, data))
-    hit = Hit(0, what, _bits_of(mask), before, before ^ mask, pid, address)
-    return hit._replace(flips=tuple(flips), originals=tuple(originals))
+    return Hit(0, what, _bits_of(mask), before, before ^ mask, pid, address, flips, originals)
 
 
 def flip_register(
@@ -99,7 +96,7 @@ def flip_register(
     vectors = registers.read_vectors(tid)
     vector_bits = 256 if vectors[_ENABLED] & _AVX else 128
     length = vector_bits if stratum == VECTOR else 64
-    mask = _mask(settings, rng) << rng.randrange(0, length, settings.word_size)
+    mask = _masks(1, settings, rng)[0] << rng.randrange(0, length, settings.word_size)
     share = length / (64 + vector_bits) if stratum in (GENERAL, VECTOR) else 1
     if stratum == VECTOR:
         number = rng.randrange(16)
@@ -128,10 +125,11 @@ def _flip_vector(area: bytearray, number: int, mask: int, bits: int) -> int:
     return before
 
 
-def _mask(settings: Settings, rng: random.Random) -> int:
+def _masks(count: int, settings: Settings, rng: random.Random) -> list[int]:
+    size = settings.word_size
     if settings.bits == 1:
-        return 1 << int(rng.random() * settings.word_size)
-    return sum(1 << bit for bit in rng.sample(range(settings.word_size), settings.bits))
+        return [1 << byte % size for byte in rng.randbytes(count)]
+    return [sum(1 << bit for bit in rng.sample(range(size), settings.bits)) for _ in range(count)]
 
 
 def _bits_of(mask: int) -> tuple[int, ...]:

@@ -33,7 +33,8 @@ from ftguard.faults._scratch_store import scratch_root
 
 _TIME_EVERY = 16  # trials between fault-free runs, which time the call and check the runner
 _FIRST_TIMINGS = 5
-_WINDOW = 1.25  # times the call's usual length, so that the end of a slow run is hit too
+_WINDOW = 1.15  # times the call's usual length, so that the end of a slow run is hit too
+_MARGIN = 5000  # nanoseconds more, since a short call varies by more than that factor
 _MOST_MISSES = 20_000
 _MOST_EMPTY_STOPS = 20
 _MOST_FLIPS = 1024
@@ -141,7 +142,7 @@ class Session:
 
         for _ in range(_MOST_MISSES):
             usual = sorted(self._recent)[len(self._recent) * 3 // 4]
-            delay = rng.randrange(child.HEAD_START + int(_WINDOW * usual * 1e9) + 1000)
+            delay = rng.randrange(child.HEAD_START + int(_WINDOW * usual * 1e9) + _MARGIN)
             if run := self._run(stratum == UNCHANGED, delay, flip):
                 return run
         raise CampaignError(
@@ -182,13 +183,15 @@ class Session:
     def _narrowed(self, run: Run) -> Run:
         """Find which of many flips gave a silent result, by running halves of them again."""
         width, addresses_hold = self.job.settings.word_size // 8, self._runners.get(True)
-        while run.hit and len(run.hit.flips) > 1 and run.verdict.outcome == "silent":
-            suspects = list(run.hit.flips)
+        while (
+            run.hit and run.hit.flips and len(run.hit.flips) > 1 and run.verdict.outcome == "silent"
+        ):
+            suspects = list(run.hit.flips.items())
             middle = len(suspects) // 2
             for half in (suspects[:middle], suspects[middle:]):
                 if addresses_hold is None or self._runners.get(True) is not addresses_hold:
                     return run
-                flip = partial(flips.apply_flips, flips=half, width=width)
+                flip = partial(flips.apply_flips, flips=dict(half), width=width)
                 runs = (self._run(True, run.delay, flip) for _ in range(_TRIES))
                 again = next(filter(None, runs), None)
                 if again is not None and again.verdict.outcome == "silent":
@@ -211,7 +214,7 @@ class Session:
             after=hex(hit.after),
             seconds=max(run.delay - child.HEAD_START, 0) / 1e9,
             address=hit.address,
-            flips=len(hit.flips) or 1,
+            flips=len(hit.flips) if hit.flips else 1,
         )
         trial = Trial(number, kind, outcome, (upset,), events, ending)
         if outcome in FAILURES and self._template.loaded.has_classify:

@@ -27,9 +27,9 @@ class Plan(NamedTuple):
         for kind, share in SHARES.items():
             members = {name: size for name, size in sizes.items() if KIND_OF[name] == kind and size}
             total = sum(members.values())
-            # A trial of the unchanged memory stands for less, and costs twice as much.
+            # A trial of the unchanged memory stands for less, and costs more.
             roots = {
-                name: math.sqrt(share * size / total / (2 * flips if name == UNCHANGED else 1))
+                name: math.sqrt(share * size / total / (3 * flips if name == UNCHANGED else 1))
                 for name, size in members.items()
             }
             least = _LEAST_IN_KIND * sum(roots.values())

@@ -74,3 +74,6 @@ class Spans:
         offsets = [int(draw() * size) for _ in range(count)]
         indexes = [bisect_right(before, offset) - 1 for offset in offsets]
         return [starts[i] + offset - before[i] for i, offset in zip(indexes, offsets, strict=True)]
+
+
+NOTHING = Spans()
