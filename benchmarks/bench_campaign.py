@@ -8,9 +8,9 @@ import time
 from benchmarks.harness import Figure
 from ftguard._workers.worker import Worker
 from ftguard.faults import campaign
-from ftguard.faults._campaign.bench import Bench
 from ftguard.faults._campaign.model import Settings
 from ftguard.faults._campaign.profile import profile
+from ftguard.faults._campaign.repeated_call import RepeatedCall
 from ftguard.faults._campaign.subject import Subject
 from ftguard.faults._campaign.trials import run_trial
 
@@ -37,13 +37,13 @@ def seconds_with_workers(trials, workers):
 
 def seconds_with_forks(trials):
     """The same trials, each in a fork of a small process that is already warm."""
-    bench = Bench(Subject(make_sort(), (NUMBERS,), {}).packed(), Settings())
-    sites = profile(bench).sites
+    call = RepeatedCall(Subject(make_sort(), (NUMBERS,), {}).packed(), Settings())
+    sites = profile(call).sites
     began = time.perf_counter()
     for number in range(trials):
         reading, writing = os.pipe()
         if (pid := os.fork()) == 0:
-            os.write(writing, pickle.dumps(run_trial(bench, sites, number)))
+            os.write(writing, pickle.dumps(run_trial(call, sites, number)))
             os._exit(0)
         os.close(writing)
         with open(reading, "rb") as pipe:

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from demos import sorting
-from ftguard.faults import campaign, compare
+from ftguard.faults import campaign, compare, inject
 
 ARGS = (sorting.DEFAULT_NUMBERS,)
 GUARDED = pytest.mark.parametrize("guard", [sorting.recovering, sorting.voting])
@@ -23,7 +23,7 @@ def demo(monkeypatch, capsys, caplog):
 
 def test_it_prints_both_tables_for_a_file_of_numbers(demo, tmp_path):
     (tmp_path / "numbers.txt").write_text("5\n-2.5\n9\n1\n")
-    status, output, _ = demo(tmp_path / "numbers.txt", "--trials", 100)
+    status, output, _ = demo(tmp_path / "numbers.txt", "--trials", 6, "--only", "sort")
     assert status == 0
     assert "Sorting 5 -2.5 9 1" in output
     assert re.search(r"shaker one too high +right +right +right, shaker dropped", output)
@@ -31,7 +31,25 @@ def test_it_prints_both_tables_for_a_file_of_numbers(demo, tmp_path):
     assert re.search(r"pulled apart +WRONG +right, bubble dropped", output)
     for program in ("bare", "recovery block", "voting"):
         counts = re.search(rf"^{program}((?: +\d+){{6}})", output, re.MULTILINE)[1]
-        assert sum(map(int, counts.split())) == 100
+        assert sum(map(int, counts.split())) == 6
+
+
+@pytest.mark.long
+def test_the_whole_demo_shows_real_gains(demo):
+    status, output, _ = demo()
+    assert status == 0
+    rows = re.findall(r"^(?:recovery block|guarded) .* ms +(?:at least )?([\d.]+)", output, re.M)
+    assert float(rows[0]) > 1.5 and float(rows[1]) > 3
+    assert re.search(r"in registers(.*\n)+isolated +\d+ +[1-9]", output)
+
+
+def test_the_cheap_check_catches_a_wrong_product():
+    a, b = [[1, 2], [3, 4], [5, 6]], [[7, 8, 9], [10, 11, 12]]
+    right = [[27, 30, 33], [61, 68, 75], [95, 106, 117]]
+    guarded = sorting.checked_product()
+    assert guarded(a, b) == right
+    with inject(guarded, corrupt=lambda c: [*c[:2], [95, 106, 116]]):
+        assert guarded(a, b) == right
 
 
 @pytest.mark.parametrize("words", [["1"], ["1", "two"], ["1", "nan"], ["missing.txt"]])

@@ -6,7 +6,7 @@ import pytest
 from ftguard import ControlLoop, Critical, EccBuffer, testing, watchdog
 from ftguard.control import Block
 from ftguard.faults import CampaignError, Flip, Jump, random_upsets, scripted_upsets
-from ftguard.faults._campaign.bench import deadlines
+from ftguard.faults._campaign.repeated_call import deadlines
 
 
 def total(xs):

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from ftguard._workers.worker import Worker
 from ftguard.errors import FtguardError, WorkerDied
-from ftguard.faults._campaign import hosted
+from ftguard.faults._campaign import line_host
 from ftguard.faults._campaign.job import PATIENCE, TRIES, CampaignJob, Primed, set_up_time
 from ftguard.faults._campaign.model import CampaignError
 from ftguard.faults._scratch_store import ScratchStores
@@ -72,7 +72,7 @@ class Host:
 def _code_for(level: str) -> ModuleType:
     """Each has `load`, `profile_call`, `run_trials` and `close`, which run in the host."""
     if level == "line":
-        return hosted
+        return line_host
     from ftguard.faults._campaign.machine import host  # it cannot be imported on every platform
 
     return host

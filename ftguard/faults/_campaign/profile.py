@@ -7,9 +7,9 @@ import time
 from types import CodeType, FrameType
 from typing import NamedTuple
 
-from ftguard.faults._campaign.bench import Bench, suspend_deadlines
 from ftguard.faults._campaign.caveats import caveats
 from ftguard.faults._campaign.model import KINDS, CampaignError
+from ftguard.faults._campaign.repeated_call import RepeatedCall, suspend_deadlines
 from ftguard.faults._campaign.scope import file_of
 from ftguard.faults._campaign.sites import Sites
 from ftguard.faults._campaign.tracing import Tracer
@@ -48,9 +48,9 @@ class Profile(NamedTuple):
     notes: list[str]
 
 
-def profile(bench: Bench) -> Profile:
-    notes = [ELSEWHERE] if bench.ran_elsewhere or bench.scope.hands_work_over() else []
-    kinds = bench.settings.kinds
+def profile(call: RepeatedCall) -> Profile:
+    notes = [ELSEWHERE] if call.ran_elsewhere or call.scope.hands_work_over() else []
+    kinds = call.settings.kinds
     starts: list[int] = []
     offers: dict[str, list[int]] = {kind: [] for kind in kinds}
     spans: dict[int, Span] = {}
@@ -58,36 +58,36 @@ def profile(bench: Bench) -> Profile:
 
     def visit(frame: FrameType, step: int) -> int:
         suspend_deadlines()
-        moment = Moment(tracer, frame, step, [], bench.settings.word_size)
+        moment = Moment(tracer, frame, step, [], call.settings.word_size)
         starts.append(step)
         cost = _COST_OF_A_LINE
         for kind in kinds:
             offer = len(jump_targets(frame)) if kind == "sequence" else moment.words(kind)
             offers[kind].append(offer)
             cost += offer
-        stride = min(cost * bench.lines // _MOST_WORDS, bench.lines // _LEAST_STRETCHES)
-        if bench.settings.exhaustive and cost * bench.lines < 100 * _MOST_WORDS:
+        stride = min(cost * call.lines // _MOST_WORDS, call.lines // _LEAST_STRETCHES)
+        if call.settings.exhaustive and cost * call.lines < 100 * _MOST_WORDS:
             stride = 0
         return step + (jitter.randint(1, 2 * stride) if stride else 1)
 
     def notice(frame: FrameType, step: int) -> int:
         suspend_deadlines()
         if id(frame.f_code) not in spans:
-            spans[id(frame.f_code)] = span_of(frame, bench.scope.role(frame))
+            spans[id(frame.f_code)] = span_of(frame, call.scope.role(frame))
         return step + 1
 
-    bench.fault_free(Tracer(bench.scope, notice, 0))
-    bench.tidy()
-    tracer, began = Tracer(bench.scope, visit, 0), time.process_time()
-    bench.fault_free(tracer)
-    seconds = bench.seconds + (time.process_time() - began) / len(starts)
-    bench.tidy()
-    if tracer.steps() != bench.lines:
+    call.fault_free(Tracer(call.scope, notice, 0))
+    call.tidy()
+    tracer, began = Tracer(call.scope, visit, 0), time.process_time()
+    call.fault_free(tracer)
+    seconds = call.seconds + (time.process_time() - began) / len(starts)
+    call.tidy()
+    if tracer.steps() != call.lines:
         raise CampaignError(
-            f"fault-free runs disagree: they executed {bench.lines} and {tracer.steps()} lines. "
+            f"fault-free runs disagree: they executed {call.lines} and {tracer.steps()} lines. "
             "Make the call take the same path however long it takes"
         )
-    sites = Sites(bench.settings, [*starts, bench.lines], offers)
+    sites = Sites(call.settings, [*starts, call.lines], offers)
     if not any(sites.exposure.values()):
         advice = "Try other kinds=" if kinds != KINDS else "Pass the data to it as arguments"
         raise CampaignError(
@@ -95,17 +95,17 @@ def profile(bench: Bench) -> Profile:
             "and no other line to jump to. What is inside a resource (a file, a connection, an "
             f"instance of a class given to register_resource) is never hit. {advice}"
         )
-    notes += caveats(bench.subject)
+    notes += caveats(call.subject)
     if not sites.complete:
-        notes.append(f"Exposure is estimated from {len(starts):,} of {bench.lines:,} lines.")
+        notes.append(f"Exposure is estimated from {len(starts):,} of {call.lines:,} lines.")
     return Profile(
         sites=sites,
-        lines=bench.lines,
-        answer=bench.answer_shown,
-        identity=bench.subject.digest(),
+        lines=call.lines,
+        answer=call.answer_shown,
+        identity=call.subject.digest(),
         seconds=seconds,
-        cpu_seconds=bench.cpu_seconds,
-        durations=bench.durations(),
+        cpu_seconds=call.cpu_seconds,
+        durations=call.durations(),
         spans=list(spans.values()),
         notes=notes,
     )

@@ -10,8 +10,8 @@ from types import FrameType
 
 from ftguard.faults._campaign import outcomes
 from ftguard.faults._campaign.access import Undo
-from ftguard.faults._campaign.bench import Bench, Run, deadlines
 from ftguard.faults._campaign.model import Trial, Upset
+from ftguard.faults._campaign.repeated_call import RepeatedCall, Run, deadlines
 from ftguard.faults._campaign.sites import Site, Sites
 from ftguard.faults._campaign.tracing import NEVER, Tracer
 from ftguard.faults._campaign.upsets import Moment, jump_targets, undo_all
@@ -25,24 +25,24 @@ class _Stop(BaseException):
 
 
 def run_trial(
-    bench: Bench, sites: Sites, number: int, on_upset: Callable[[Upset], object] | None = None
+    call: RepeatedCall, sites: Sites, number: int, on_upset: Callable[[Upset], object] | None = None
 ) -> tuple[Trial | None, bool]:
     """The trial, or None if it has no upset that can be applied; and whether the process is fit
     for another."""
-    settings = bench.settings
+    settings = call.settings
     rng = random.Random(f"{settings.seed}/{number}")
     kind, fit = sites.kind_of(number), True
     for _ in range(1 if settings.exhaustive else _MOST_DRAWS):
         site = sites.numbered(number) if settings.exhaustive else sites.draw(kind, rng)
-        attempt = _Attempt(bench, kind, site, rng, on_upset)
-        run = bench.run(attempt.tracer)
+        attempt = _Attempt(call, kind, site, rng, on_upset)
+        run = call.run(attempt.tracer)
         if attempt.error is not None:
             raise attempt.error
         trial = attempt.judged(number, run) if attempt.upsets else None
         undo_all(attempt.undos)
         failed = run.error is not None
         del run, attempt.tracer  # the last links of their cycles
-        fit &= bench.tidy(failed)
+        fit &= call.tidy(failed)
         if trial is not None:
             break
     return trial, fit
@@ -51,7 +51,7 @@ def run_trial(
 class _Attempt:
     def __init__(
         self,
-        bench: Bench,
+        call: RepeatedCall,
         kind: str,
         site: Site,
         rng: random.Random,
@@ -60,24 +60,24 @@ class _Attempt:
         self.upsets: list[Upset] = []
         self.undos: list[Undo] = []
         self.error: Exception | None = None  # ours, which the call must not be blamed for
-        self.tracer = Tracer(bench.scope, self._visit, site.step)
-        self._bench = bench
+        self.tracer = Tracer(call.scope, self._visit, site.step)
+        self._call = call
         self._kind = kind
         self._site = site
         self._rng = rng
         self._on_upset = on_upset
-        self._budget = bench.settings.max_lines or 20 * bench.lines + 10_000
+        self._budget = call.settings.max_lines or 20 * call.lines + 10_000
         self._hung = False
 
     def judged(self, number: int, run: Run) -> Trial:
-        subject = self._bench.subject
-        events = outcomes.unusual(run.events, self._bench.usual_events)
+        subject = self._call.subject
+        events = outcomes.unusual(run.events, self._call.usual_events)
         if self._hung:
             outcome, ending = "hang", f"still running after {self._budget:,} lines"
         elif run.error is not None:
             outcome, ending = outcomes.of_error(run.error)
         else:
-            outcome, ending = outcomes.of_answer(subject, run.answer, self._bench.expected, events)
+            outcome, ending = outcomes.of_answer(subject, run.answer, self._call.expected, events)
         answer = run.answer if run.error is None else run.error
         trial = Trial(number, self._kind, outcome, tuple(self.upsets), events, ending)
         return outcomes.labelled(subject, trial, None if self._hung else answer)
@@ -85,7 +85,7 @@ class _Attempt:
     def _visit(self, frame: FrameType, step: int) -> int:
         if step >= self._budget and self.upsets:
             return self._run_out(step)
-        settings = self._bench.settings
+        settings = self._call.settings
         try:
             upset = self._upset(Moment(self.tracer, frame, step, self.undos, settings.word_size))
         except (MemoryError, RecursionError):
@@ -120,7 +120,7 @@ class _Attempt:
     def _choose_bits(self, size: int) -> Sequence[int]:
         if self._site.bit is not None:
             return [self._site.bit] if self._site.bit < size else []
-        return self._rng.sample(range(size), min(self._bench.settings.bits, size))
+        return self._rng.sample(range(size), min(self._call.settings.bits, size))
 
     def _run_out(self, step: int) -> int:
         """The budget of lines is spent. A watchdog, which would end this in time, does so now."""

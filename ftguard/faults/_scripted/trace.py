@@ -17,8 +17,8 @@ from ftguard.control._execution import SECTIONS, Execution
 from ftguard.control._loop_run import LoopRun
 from ftguard.events import Event
 from ftguard.faults._campaign import bits
-from ftguard.faults._campaign.bench import deadlines
 from ftguard.faults._campaign.model import Upset, shown
+from ftguard.faults._campaign.repeated_call import deadlines
 from ftguard.faults._campaign.scope import role_of_module
 from ftguard.faults._campaign.tracing import Tracer
 

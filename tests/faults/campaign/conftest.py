@@ -7,8 +7,8 @@ import pytest
 from ftguard import recovery_block
 from ftguard.faults import campaign
 from ftguard.faults._campaign import api, scheduling
-from ftguard.faults._campaign.bench import Bench
 from ftguard.faults._campaign.profile import profile
+from ftguard.faults._campaign.repeated_call import RepeatedCall
 from ftguard.faults._campaign.tracing import Tracer
 from ftguard.faults._campaign.trials import run_trial
 from ftguard.faults._process.system import CannotTrace, require_platform
@@ -31,16 +31,16 @@ def guarded():
 class LocalHost(AbstractContextManager):
     def __init__(self, job):
         self.job = job
-        self.bench = Bench(job.payload, job.settings)
+        self.call = RepeatedCall(job.payload, job.settings)
 
     def __exit__(self, *exc_info):
         pass
 
     def profile(self):
-        return profile(self.bench)
+        return profile(self.call)
 
     def run(self, numbers):
-        trials = (run_trial(self.bench, self.job.sites, number)[0] for number in numbers)
+        trials = (run_trial(self.call, self.job.sites, number)[0] for number in numbers)
         return [trial for trial in trials if trial is not None]
 
     def submit(self, numbers):

@@ -92,6 +92,7 @@ def test_a_guard_gains_and_every_view_shows_it(held, capsys, tmp_path):
     assert compare(held, loaded) == comparison
 
 
+@pytest.mark.long
 def test_a_flip_cannot_reach_the_check_or_the_right_answer():
     expected = DATA * 50
     report = flips(
@@ -120,11 +121,13 @@ def test_an_isolated_guard_recovers_from_a_segfault(trials):
     assert report.by_variable["a child process", "the program counter"]["recovered"] > 0
 
 
+@pytest.mark.long
 def test_no_register_is_flipped_inside_a_system_call():
     report = flips(subjects.sleep, trials=6, kinds="sequence")
     assert report.exposure["sequence"] < report.seconds / 2
 
 
+@pytest.mark.long
 def test_an_executor_progress_and_resuming(tmp_path):
     path, seen = tmp_path / "progress.json", []
     run = partial(flips, subjects.hold, (DATA,), kinds="memory", resume=path)

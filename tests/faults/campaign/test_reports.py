@@ -62,6 +62,25 @@ def test_version_1_still_loads():
     assert "->" in str(report.worst(1)[0])
 
 
+def test_version_2_still_loads():
+    path = FIXTURE.with_name("report_v2.json")
+    report = Report.load(path)
+    assert report.to_dict() == json.loads(path.read_text())
+    assert (report.level, report.trials) == ("machine", 40)
+    assert 0 < report.share("silent") < report.counts["silent"] / report.trials
+    assert "an argument's data, bit" in str(report.worst(1)[0])
+
+
+@pytest.mark.parametrize(
+    "change", [{"strata": {}}, {"seconds": None}, {"seconds": {"value": 0, "low": 0, "high": 0}}]
+)
+def test_a_machine_level_report_needs_its_weights_and_its_time(tmp_path, change):
+    data = json.loads(FIXTURE.with_name("report_v2.json").read_text())
+    (tmp_path / "report.json").write_text(json.dumps({**data, **change}))
+    with pytest.raises(CampaignError, match="is damaged"):
+        Report.load(tmp_path / "report.json")
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -30,7 +30,7 @@ class Run(NamedTuple):
     events: list[Action]
 
 
-class Bench:
+class RepeatedCall:
     """Creating one learns what the call does without faults."""
 
     def __init__(self, payload: bytes, settings: Settings) -> None:

@@ -20,10 +20,10 @@ from ftguard._workers import relay
 from ftguard._workers.worker import Worker
 from ftguard.errors import WatchdogTimeout, WorkerDied
 from ftguard.faults._campaign import outcomes
-from ftguard.faults._campaign.bench import Bench
 from ftguard.faults._campaign.job import PATIENCE, TRIES, CampaignJob, Primed, silence_process
 from ftguard.faults._campaign.model import CampaignError, Trial, Upset
 from ftguard.faults._campaign.profile import Profile, profile
+from ftguard.faults._campaign.repeated_call import RepeatedCall
 from ftguard.faults._campaign.sites import Sites
 from ftguard.faults._campaign.trials import run_trial
 
@@ -32,7 +32,7 @@ _SLICE = 0.25  # seconds after which a fork hands in what it has
 
 class _Here:
     job: CampaignJob
-    bench: Bench | None = None
+    call: RepeatedCall | None = None
     recursion_limit: int
     fork: Primed
     at: mmap.mmap  # shared with forks: the place of the running trial in its batch, plus one
@@ -41,42 +41,42 @@ class _Here:
 def load(job: CampaignJob) -> None:
     _Here.job = job
     silence_process()
-    if _Here.bench is None:
+    if _Here.call is None:
         _Here.fork = Primed(Worker(memory=job.memory, fork=True), load)
         _Here.at = mmap.mmap(-1, 4)
         try:
-            _Here.bench = Bench(job.payload, job.settings)
+            _Here.call = RepeatedCall(job.payload, job.settings)
         except (ImportError, AttributeError) as error:
             raise outcomes.cannot_load(error) from error
         _Here.recursion_limit = sys.getrecursionlimit()
         gc.collect()
         gc.freeze()  # so that collections between trials are quick
     else:  # a new fork has first-call effects of its own
-        _Here.bench.run()
-        _Here.bench.tidy()
-    if job.lines not in (None, _Here.bench.lines):
+        _Here.call.run()
+        _Here.call.tidy()
+    if job.lines not in (None, _Here.call.lines):
         raise CampaignError(
             f"fault-free runs disagree: they executed {job.lines} lines in one process and "
-            f"{_Here.bench.lines} in another. Every worker needs the same Python and the same "
+            f"{_Here.call.lines} in another. Every worker needs the same Python and the same "
             "code, and the call must take the same path each time"
         )
 
 
 def close() -> None:
     """Reap it, which in a container no other process may do."""
-    if _Here.bench is not None:
+    if _Here.call is not None:
         _Here.fork.worker.close()
 
 
-def _loaded() -> tuple[Bench, Sites, float]:
+def _loaded() -> tuple[RepeatedCall, Sites, float]:
     job = _Here.job
-    assert _Here.bench is not None and job.sites is not None and job.timeout is not None
-    return _Here.bench, job.sites, job.timeout
+    assert _Here.call is not None and job.sites is not None and job.timeout is not None
+    return _Here.call, job.sites, job.timeout
 
 
 def profile_call() -> Profile:
-    assert _Here.bench is not None
-    found = profile(_Here.bench)
+    assert _Here.call is not None
+    found = profile(_Here.call)
     if not _Here.fork.call(_Here.job, _fork_is_sound):
         raise CampaignError(
             "fault-free runs disagree: one goes differently in the process that runs trials. The "
@@ -111,7 +111,7 @@ def run_trials(numbers: range) -> list[Trial]:
 
 def _alone(number: int) -> list[Trial]:
     """Run a trial in a fork of its own: whatever happens there is its doing."""
-    bench, sites, timeout = _loaded()
+    call, sites, timeout = _loaded()
     fork = _Here.fork
     for _ in range(TRIES):
         upsets: list[Upset] = []
@@ -128,7 +128,7 @@ def _alone(number: int) -> list[Trial]:
             fork.worker.kill()
         if upsets:
             trial = Trial(number, sites.kind_of(number), outcome, tuple(upsets), (), ending)
-            return [outcomes.labelled(bench.subject, trial, None)]
+            return [outcomes.labelled(call.subject, trial, None)]
     raise CampaignError(f"a run {ending} before any upset; it may need a larger timeout=")
 
 
@@ -140,13 +140,13 @@ def _death(error: WorkerDied | WatchdogTimeout) -> tuple[str, str]:
 
 def _fork_trials(numbers: range) -> tuple[list[Trial], int, bool]:
     """The trials, how many of the numbers they used, and whether this process is still sound."""
-    bench, sites, timeout = _loaded()
+    call, sites, timeout = _loaded()
     _level_stack()
     trials: list[Trial] = []
     end = time.monotonic() + _SLICE
     for count, number in enumerate(numbers, 1):
         _Here.at[:] = count.to_bytes(4)
-        trial, fit = _timed(timeout, partial(run_trial, bench, sites, number))
+        trial, fit = _timed(timeout, partial(run_trial, call, sites, number))
         if trial is not None:
             trials.append(trial)
         if not fit:
@@ -154,18 +154,18 @@ def _fork_trials(numbers: range) -> tuple[list[Trial], int, bool]:
         if time.monotonic() > end:
             break
     _Here.at[:] = bytes(4)
-    return trials, count, _timed(timeout, bench.is_sound)
+    return trials, count, _timed(timeout, call.is_sound)
 
 
 def _fork_is_sound() -> bool:
-    assert _Here.bench is not None
-    return _Here.bench.is_sound()
+    assert _Here.call is not None
+    return _Here.call.is_sound()
 
 
 def _fork_trial(number: int) -> Sequence[Trial]:
-    bench, sites, timeout = _loaded()
+    call, sites, timeout = _loaded()
     _level_stack()
-    trial, _ = _timed(timeout, partial(run_trial, bench, sites, number, relay.tell_parent))
+    trial, _ = _timed(timeout, partial(run_trial, call, sites, number, relay.tell_parent))
     return [] if trial is None else [trial]
 
 
