@@ -10,7 +10,6 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 from benchmarks.harness import Figure, best_times, microseconds
@@ -132,10 +131,8 @@ def transactions(folder: Path) -> Iterator[Figure]:
                 at_most=0.25,
                 detail=microseconds(medians, size, "DBOS step"),
             )
-        keys = count()
         section = idempotent_section(key="key", store=store, name="bench")(lambda key: key)
-        others = {"keyed section, new key": lambda: section(next(keys))}
-        others["keyed section, repeated key"] = lambda: section(0)
+        others = {"keyed section, repeated key": lambda: section(0)}
         for name, seconds in best_times(5, 5, **failures, **others).items():
             suffix = " entries" if name in failures else ""
             detail = f"{seconds * 1e6:.4g} us"
