@@ -286,3 +286,38 @@ def test_a_journal_does_not_go_on_from_a_backup_that_was_put_under_it(path, tmp_
         assert not isinstance(raised(StoreError, append, 2), Unavailable)
         journal.close()
     assert stored(path) == [0]
+
+
+def test_a_file_that_is_moved_away_in_use_is_not_followed_by_a_new_store(path, tmp_path):
+    with SQLiteStore(path) as store:
+        noise = idempotent_section(key="n", store=store, name="noise")(lambda n: os.urandom(n))
+        first = noise(8)
+        path.rename(tmp_path / "moved.db")
+        assert "move it back" in str(raised(StoreError, noise, 8))
+        (tmp_path / "moved.db").rename(path)
+        assert noise(8) == first
+
+
+def test_a_log_that_was_left_behind_is_kept(killed, tmp_path):
+    moved = killed.rename(tmp_path / "moved.db")
+    with pytest.warns(RuntimeWarning, match="lacks the commits"):
+        numbers(killed, 1)
+    (log,) = killed.parent.glob("*.orphaned-*")
+    log.rename(beside(moved, "-wal"))
+    assert (stored(moved), stored(killed)) == ([0, 1, 2, 3, 4], [0])
+
+
+@pytest.mark.parametrize("in_use", [False, True])
+def test_a_backup_that_is_moved_into_place_never_gets_the_old_log(
+    in_use, killed, tmp_path, command
+):
+    numbers(tmp_path / "other.db", 1)
+    command("backup", backup := str(tmp_path / "backup.db"), "--store", str(tmp_path / "other.db"))
+    with SQLiteStore(killed) as store:
+        assert not in_use or store._entries()
+        os.replace(backup, killed)
+        if not in_use:
+            assert "would damage it" in str(raised(StoreError, store._entries))
+            beside(killed, "-wal").unlink()
+        assert not list(_inspection.problems(store))
+    assert stored(killed) == [0]

@@ -76,6 +76,9 @@ class LockedFile:
     def size(self) -> int:
         return 0 if self._descriptor < 0 else os.lseek(self._descriptor, 0, os.SEEK_END)
 
+    def has_a_name(self) -> bool:
+        return os.fstat(self._descriptor).st_nlink > 0
+
     def is_start_of(self, path: str) -> bool:
         with suppress(OSError), open(path, "rb") as other:
             while ours := self.read(other.tell(), 1 << 20):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sqlite3
 import stat
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ from ftguard.durable.stores._base import APPENDABLE, Store
 from ftguard.durable.stores._chunks import Chunk
 from ftguard.durable.stores._rows import RECORD_COLUMNS, Entry
 from ftguard.durable.stores._schema import FORMAT
-from ftguard.durable.stores._sqlite_file import LogLost, SQLiteFile, connect
+from ftguard.durable.stores._sqlite_file import LOG_LOST, LogMismatch, SQLiteFile, connect
 from ftguard.durable.stores._waiting import Patience
 from ftguard.errors import StoreError
 
@@ -110,14 +111,8 @@ class SQLiteStore(_SQLite):
             except sqlite3.Error as error:
                 if _code(error) != sqlite3.SQLITE_BUSY:
                     raise self._failure(error) from error
-            except LogLost:
-                raise self._error(
-                    f"lacks its latest commits: they are in its log, {self._path}-wal, which was "
-                    "deleted, replaced or left behind in a move. Put that file back, or restore a "
-                    "backup. To go on without them, stop the store's programs and run the SQL "
-                    "`PRAGMA user_version = 0; PRAGMA journal_mode = DELETE` on it",
-                    Unreadable,
-                ) from None
+            except LogMismatch as error:
+                raise self._error(str(error).format(log=f"{self._path}-wal"), Unreadable) from None
             patience.pause(_LONGEST_PAUSE)
 
     def _try_turn(self, work: Callable[[], _T], patience: Patience, writes: bool) -> _T:
@@ -137,7 +132,9 @@ class SQLiteStore(_SQLite):
                     file.end_turn(writes)
 
     def _leave_changed_files(self, patience: Patience, *, written: bool) -> None:
-        rescued = self._connection.rescue_log(patience)  # else each turn fails, until `close`
+        """If this raises, so does each turn until the files are back or the store is closed."""
+        rescued = self._connection.rescue_log(patience)
+        self._connection.drop_log_of_replaced_file()
         self._disconnect()
         if written and not rescued:
             raise self._error("had one of its files deleted or replaced in mid-write")
@@ -169,6 +166,7 @@ class SQLiteStore(_SQLite):
         try:
             if not os.path.exists(self._path):
                 self._refuse_to_create()
+                self._keep_orphaned_log()
                 os.makedirs(folder, 0o700, exist_ok=True)
                 with _file_locks.mutex, suppress(FileExistsError):
                     os.close(os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
@@ -182,11 +180,24 @@ class SQLiteStore(_SQLite):
             raise self._error(_NOT_A_STORE)
         self._mode = stat.S_IMODE(found.st_mode)
 
+    def _keep_orphaned_log(self) -> None:
+        """SQLite deletes the log beside a new database, but a moved one may still need it."""
+        log = f"{self._path}-wal"
+        with suppress(OSError):
+            if (found := os.stat(log)).st_size and not os.path.exists(self._path):
+                os.link(log, kept := f"{log}.orphaned-{found.st_ino}")
+                warnings.warn(
+                    f"{self._path} is gone, so a new, empty store is made. If it was moved, it "
+                    f"lacks the commits in its log, which is now {kept}",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
+
     def _prepare(self, file: SQLiteFile, patience: Patience) -> None:
         self._execute("PRAGMA synchronous = FULL")
         self._execute("PRAGMA fullfsync = ON")  # macOS's plain fsync stops at the drive's cache
         if file.lacks_log and not self._has_tables():  # format 1 made its tables in the log
-            raise LogLost
+            raise LogMismatch(LOG_LOST)
         self._format = self._stored_format()
         if not self._read_only:
             if not self._format:
@@ -280,7 +291,7 @@ class SQLiteStore(_SQLite):
     def _delete_chunks(self, value_id: str) -> None:
         # A backup that began before the record was dropped still needs the file.
         if not self._run(lambda: self._connection.without_readers(lambda: None)):
-            return
+            raise self._error("is being read, so its unused files are left for later")
         try:
             with suppress(FileNotFoundError):
                 os.unlink(self._side_file(value_id))

@@ -16,7 +16,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from urllib.parse import quote
 
 from ftguard.durable.stores._file_locks import HAS_DESCRIPTION_LOCKS, SHARED, SOLE, LockedFile
@@ -39,8 +39,20 @@ _FINE_TICK, _COARSE_TICK = 0.03, 2.5
 _FileId = tuple[int, int] | None
 
 
-class LogLost(Exception):
-    """The database lacks commits that were in its log."""
+class LogMismatch(Exception):
+    """The database and its log have been parted. The message has a place for the `{log}`."""
+
+
+LOG_LOST = (
+    "lacks its latest commits: they are in its log, {log}, which was deleted, replaced or left "
+    "behind in a move. Put that file back, or restore a backup. To go on without them, stop the "
+    "store's programs and run the SQL `PRAGMA user_version = 0; PRAGMA journal_mode = DELETE` on it"
+)
+_FOREIGN_LOG = (
+    "was put in the place of another, whose log is still there and would damage it; stop the "
+    "store's programs and delete {log}"
+)
+_MOVED = "was moved while in use, and without its log, {log}; move it back"
 
 
 def connect(target: str) -> sqlite3.Connection:
@@ -75,8 +87,10 @@ class SQLiteFile:
     def open(self, patience: Patience) -> None:
         self._lock(_OPENING, SHARED if self._read_only else SOLE, patience)
         self.lacks_log = _size(self._log_path) < _LOG_HEADER_BYTES and self.uses_log()
-        if self.lacks_log and self._is_marked():
-            raise LogLost
+        if self.lacks_log and _has_mark(self.locks):
+            raise LogMismatch(LOG_LOST)
+        if _size(self._log_path) and self.locks.read(18, 1) == b"\1":  # one that keeps no log
+            raise LogMismatch(_FOREIGN_LOG)
         way = self._way_to_read() if self._read_only else "mode=rw"
         self._connection = connect(f"file:{quote(os.fsencode(self._path))}?{way}")
         self.execute = self._connection.execute
@@ -131,7 +145,7 @@ class SQLiteFile:
         if writes and (now := time.monotonic()) >= self._next_checkpoint:
             self._next_checkpoint = now + _LOOK_AT_LOG_EVERY
             log = self._log if HAS_DESCRIPTION_LOCKS else None
-            if log is not None and (log.size() > _LOG_BYTES or not self._is_marked()):
+            if log is not None and (log.size() > _LOG_BYTES or not _has_mark(self.locks)):
                 self.checkpoint()
         return True
 
@@ -186,10 +200,6 @@ class SQLiteFile:
     def uses_log(self) -> bool:
         return self.locks.read(18, 1) == b"\2"
 
-    def _is_marked(self) -> bool:
-        header = self.locks.read(40, 24)
-        return header[:4] == header[20:] and any(header[:4])
-
     def has_its_files(self) -> bool:
         """Asks the folder first: a `stat` of the log makes Linux sync the next write's time."""
         try:
@@ -222,7 +232,7 @@ class SQLiteFile:
         if self._read_only or self._log is None or self._has_its_log() or not self._is_in_place():
             return False
         if not HAS_DESCRIPTION_LOCKS:
-            raise LogLost
+            raise LogMismatch(LOG_LOST)
         self.locks.unlock(_READING)
         self._lock(_WRITING, SOLE, patience)
         if not self._log.size():  # another process has rescued it
@@ -230,7 +240,7 @@ class SQLiteFile:
         if _size(self._log_path):
             # The shared index may describe the other log by now, so nothing can be copied.
             if not self._log.is_start_of(self._log_path):
-                raise LogLost
+                raise LogMismatch(LOG_LOST)
             return True
         self._lock(_READING, SOLE, patience)
         self._clear_mark()
@@ -238,10 +248,26 @@ class SQLiteFile:
             patience.pause(_LONGEST_PAUSE)
         return True
 
+    def drop_log_of_replaced_file(self) -> None:
+        """Before closing: keep SQLite from applying our log to the file that has taken the path."""
+        if self._read_only or not HAS_DESCRIPTION_LOCKS:
+            return
+        if self._log is None or self._is_in_place() or not self._has_its_log():
+            return
+        if os.path.exists(self._path):
+            with closing(LockedFile(self._path, writable=False)) as other:
+                if _has_mark(other):  # a copy of ours, which needs the log
+                    return
+        elif self.locks.has_a_name():
+            raise LogMismatch(_MOVED)
+        for path in (self._log_path, self._index_path):
+            with suppress(OSError):
+                os.unlink(path)
+
     def close(self) -> None:
         try:
             if self._settled and not self._read_only:
-                with suppress(OutOfTime, LogLost, sqlite3.Error, OSError):
+                with suppress(OutOfTime, LogMismatch, sqlite3.Error, OSError):
                     self._let_sqlite_delete_the_log()
         finally:
             if self._connection is not None:
@@ -260,6 +286,11 @@ class SQLiteFile:
         if self.has_its_files():
             self._clear_mark()  # left by a process that was killed in a checkpoint
             self.locks.unlock(*_DATABASE_IN_USE)
+
+
+def _has_mark(database: LockedFile) -> bool:
+    header = database.read(40, 24)
+    return header[:4] == header[20:] and any(header[:4])
 
 
 def _identify(path: str) -> _FileId:
