@@ -1,4 +1,3 @@
-import dataclasses
 import math
 import re
 
@@ -78,16 +77,12 @@ def test_mttc(command, saved):
 
 
 def test_mttc_of_saved_campaigns(command, tmp_path):
-    def total(xs):
-        found = 0
-        for x in xs:
-            found += x
-        return found
+    def total(size):
+        return len("x".ljust(size % 2**22).split())  # bounded, whichever bit of size is hit
 
     paths = [tmp_path / "bare.json", tmp_path / "longer.json"]
-    for path, size in zip(paths, (3, 40), strict=True):
-        report = campaign(total, args=(list(range(size)),), trials=60)
-        dataclasses.replace(report, seconds=size * 1e-6).save(path)  # whatever the machine's load
+    for path, size in zip(paths, (3, 2**20), strict=True):  # far slower, under any load
+        campaign(total, args=(size,), trials=60, workers=1).save(path)
     bare, longer = map(Report.load, paths)
     words = ("mttc", "--baseline", paths[0], "--campaign", paths[1])
     found = command(*words, "--json")["campaigns"][str(paths[1])]
