@@ -178,7 +178,7 @@ class Watch:
 
     def remove(self, deadline: Deadline) -> None:
         self.deadlines.pop(deadline, None)
-        if deadline.stack is not None:
+        if deadline.stack is not None or FREE_THREADED:
             self._tripwire.remove()
         if not self.deadlines:
             deadline.shield.deferred = deadline.shield.target = None
@@ -211,20 +211,20 @@ class Watch:
         if overdue := self._overdue(sys._getframe(1)):
             self._interrupt(overdue)
 
-    def patrol(self, frame: FrameType | None) -> float:
+    def patrol(self, frame: FrameType) -> float:
         """In the monitor thread: interrupt this thread if it is late, and say when to return."""
         if self.signal or FREE_THREADED:  # it looks at its frames and its shield for itself
             if self._earliest() <= monotonic():
-                self._alert()
+                self._alert(frame)
         elif (overdue := self._overdue(frame)) and self._good_moment(frame):
             self._interrupt_from_outside(overdue)
         return self._next_look()
 
-    def _alert(self) -> None:
+    def _alert(self, frame: FrameType) -> None:
         if self.signal:
             signal.pthread_kill(self.thread, self.signal)
         else:
-            self._tripwire.summon(self._on_summons)
+            self._tripwire.summon(frame.f_code, self._on_summons)
 
     def _take_signal(self) -> None:
         self.signal = claim_signal(_on_signal)
@@ -324,7 +324,6 @@ def _patrol() -> float | None:
     watches = list(_patrolled.copy())
     frames = sys._current_frames()
     del frames[_thread_id()]  # a cycle, which would keep every thread's locals alive
-    Tripwire.dismiss_all_but({w.thread for w in watches if w.thread in frames})
     for watch in watches:
         if watch.thread not in frames:  # it ended inside a block, and its id can be reused
             _patrolled.pop(watch, None)

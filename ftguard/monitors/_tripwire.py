@@ -5,7 +5,7 @@ arrives there (Ctrl-C too) leaves the function without running any handler. In s
 trace the code, and raise at an instruction that is in the table.
 
 Without a GIL, no thread can test another's shield and interrupt it in one step. There the late
-thread is summoned: at its next line it looks at its own deadlines, and lays a wire for itself.
+thread is summoned: at its next line it looks at its own frames, and lays a wire for itself.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from __future__ import annotations
 import dis
 import os
 import sys
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 from types import CodeType, FrameType
@@ -58,11 +58,9 @@ class Tripwire:
             at_risk = any(top.f_lasti in body for body in loops.bodies)
         else:
             at_risk = top.f_lasti in loops.bare_jumps
-        if at_risk and _monitoring and (tool := _tool()) is not None:
-            with _lock:
-                for frame in frames:
-                    _wires[frame.f_code, self._thread] = self
-                    _monitoring.set_local_events(tool, frame.f_code, _monitoring.events.INSTRUCTION)
+        if at_risk and _monitoring and _tool() is not None:
+            for frame in frames:
+                _add(_wires, frame.f_code, self._thread, self._on_trip)
         elif at_risk and not (always or from_outside or self._tracer):
             self._tracer.append(sys.gettrace())
             top.f_trace = self._on_line
@@ -72,26 +70,13 @@ class Tripwire:
     def remove(self) -> None:
         if self._tracer:
             sys.settrace(self._tracer.pop())
-        if _wires:
-            with _lock:
-                for code in [code for code, thread in list(_wires) if thread == self._thread]:
-                    _wires.pop((code, self._thread), None)
-                    if all(other is not code for other, _ in list(_wires)):
-                        _monitoring.set_local_events(_tool(), code, 0)
+        _drop(_wires, self._thread)
+        _drop(_summons, self._thread)
 
-    def summon(self, look: Callable[[FrameType], None]) -> None:
-        """From another thread: have this one call `look(frame)` once, as soon as it runs."""
-        with _lock:
-            _summoned[self._thread] = look
-            _follow_summons()
-
-    @staticmethod
-    def dismiss_all_but(threads: Container[int]) -> None:
-        if _summoned:
-            with _lock:
-                for thread in [each for each in _summoned if each not in threads]:
-                    del _summoned[thread]
-                _follow_summons()
+    def summon(self, code: CodeType, look: Callable[[FrameType], None]) -> None:
+        """From another thread: have this one call `look(frame)` at its next step in `code`."""
+        if _tool() is not None:
+            _add(_summons, code, self._thread, look)
 
     def _on_line(self, frame: FrameType, event: str, arg: object) -> None:
         if event == "line":
@@ -104,33 +89,47 @@ def about_to_await(frame: FrameType) -> bool:
     return following.startswith(bytes([dis.opmap["GET_AWAITABLE"]]))
 
 
-_wires: dict[tuple[CodeType, int], Tripwire] = {}
-_summoned: dict[int, Callable[[FrameType], None]] = {}
+# What a thread calls in a piece of code: at a safe instruction; and at any line, once.
+_Table = dict[tuple[CodeType, int], Callable[[FrameType], None]]
+_wires: _Table = {}
+_summons: _Table = {}
 _lock = greenlets.unpatched("_thread", "RLock")()
 
 
-def _follow_summons() -> None:
-    """Every thread pays for these events, so they are on only while a thread is summoned."""
-    if (tool := _tool()) is not None:
-        events = _monitoring.events
-        wanted = events.LINE | events.JUMP | events.PY_RETURN if _summoned else 0
-        if _monitoring.get_events(tool) != wanted:
-            _monitoring.set_events(tool, wanted)
+def _add(table: _Table, code: CodeType, thread: int, action: Callable[[FrameType], None]) -> None:
+    with _lock:
+        table[code, thread] = action
+        _set_events(code)
+
+
+def _drop(table: _Table, thread: int) -> None:
+    if table:
+        with _lock:
+            for code in [code for code, owner in list(table) if owner == thread]:
+                table.pop((code, thread), None)
+                _set_events(code)
+
+
+def _set_events(code: CodeType) -> None:
+    tool, events, wanted = _tool(), _monitoring.events, 0
+    if any(each == code for each, _ in list(_wires)):
+        wanted |= events.INSTRUCTION
+    if any(each == code for each, _ in list(_summons)):
+        wanted |= events.LINE | events.JUMP | events.PY_RETURN
+    if _monitoring.get_local_events(tool, code) != wanted:  # setting them stops all threads
+        _monitoring.set_local_events(tool, code, wanted)
 
 
 def _on_step(code: CodeType, *_: object) -> None:
-    if _thread_id() in _summoned:
-        with _lock:
-            look = _summoned.pop(_thread_id(), None)
-            _follow_summons()
-        if look is not None:
-            look(sys._getframe(1))
+    if look := _summons.get((code, _thread_id())):
+        _drop(_summons, _thread_id())
+        look(sys._getframe(1))
 
 
 def _on_instruction(code: CodeType, offset: int) -> None:
-    wire = _wires.get((code, _thread_id()))
-    if wire is not None and offset in _loops(code).safe:
-        wire._on_trip(sys._getframe(1))
+    on_trip = _wires.get((code, _thread_id()))
+    if on_trip is not None and offset in _loops(code).safe:
+        on_trip(sys._getframe(1))
 
 
 def _tool() -> int | None:
@@ -169,7 +168,6 @@ def _loops(code: CodeType) -> _Loops:
 def _start_afresh() -> None:
     global _lock
     _lock = type(_lock)()
-    Tripwire.dismiss_all_but(())
 
 
 if hasattr(os, "register_at_fork"):
