@@ -5,63 +5,86 @@ Run it as `python demos/spacecraft.py`, which takes a few minutes; `--help` list
 
 import argparse
 import statistics
+import sys
 from collections import Counter
 from importlib.util import find_spec
 
 from _spacecraft import attitude, benchmark, bursts
 from _spacecraft.classes import CLASSES
 
-from ftguard.faults import compare
+from ftguard.faults import CampaignError, compare
 from ftguard.reliability import FUTURE_SPACECRAFT, INTELSAT_VI, estimate
 from ftguard.reports._terminal import print_table, progress_bar
 
 WEATHER = {"single upsets": {}, "multiple-bit upsets": {"bits": 4}, "bursts of 5": {"burst": 5}}
-UNRECOVERED = ["silent", "crash", "hang", "detected"]
+CRASHED = ("crash", "hang")
+PROCESSORS = {"Intelsat VI": INTELSAT_VI, "future craft": FUTURE_SPACECRAFT}
 UPSETS_A_WORD_LINE = 2e-5
 BURST_RATES = (0.003, 0.01, 0.03, 0.1, 0.2)
 
 
-def report_benchmark(weather, trials, seed):
+def run_designs(title, measure, compute=benchmark.advance, **options):
     reports = {}
     for name, design in benchmark.DESIGNS.items():
-        with progress_bar(f"{name}, {weather}") as progress:
-            reports[name] = benchmark.measure(
-                design(), trials=trials, seed=seed, progress=progress, **WEATHER[weather]
-            )
+        with progress_bar(f"{name}, {title}") as progress:
+            reports[name] = measure(design(compute), progress=progress, **options)
+    return reports
+
+
+def report_gains(work, weather, trials, seed):
+    """What each design costs and gains, under real bit flips."""
+    options = {"trials": trials, "seed": seed, **WEATHER[weather]}
+    reports = run_designs(work, benchmark.measure, benchmark.WORK[work], **options)
     bare = reports["unprotected"]
 
     def row(label, cell):
         return [label, *map(cell, reports.values())]
 
+    def count(*outcomes):
+        return lambda report: sum(report.counts[outcome] for outcome in outcomes)
+
     def gain(outcome):
         return lambda report: "1" if report is bare else compare(bare, report, outcome=outcome)
 
-    def days(processor):
-        return lambda report: estimate(report, processor, baseline=bare).unrecovered
-
-    def coverage(report):
-        return f"{(report.counts['masked'] + report.counts['recovered']) / report.trials:.2%}"
+    def crashes(report):
+        comparison = compare(bare, report, outcome=CRASHED)
+        if comparison.lower_bound or not comparison.gain:
+            return "too few seen"
+        return f"{1 / comparison.gain:.3g}"
 
     rows = [
-        row("coverage: trials that ended right", coverage),
-        row("lines a run", lambda report: f"{report.lines:,}"),
-        row("times fewer unrecovered upsets a run", gain(UNRECOVERED)),
-        row("times fewer silent ones", gain("silent")),
-        row("mean days to catastrophe, Intelsat VI", days(INTELSAT_VI)),
-        row("mean days to catastrophe, future spacecraft", days(FUTURE_SPACECRAFT)),
+        row("microseconds a run", lambda report: f"{report.seconds * 1e6:,.0f}"),
+        row("times as long", lambda report: f"{compare(bare, report).slowdown:.3g}"),
+        row("trials that ended right", count("masked", "recovered")),
+        row("detected, and not recovered", count("detected")),
+        row("crashed or hung", count(*CRASHED)),
+        row("silently wrong", count("silent")),
+        row("times fewer silent results a run", gain("silent")),
+        row("times as many crashes a run", crashes),
     ]
-    print_table(f"The benchmark under {weather}, {trials:,} trials each", ["", *reports], rows)
+    for label, processor in PROCESSORS.items():
+        found = [estimate(report, processor, baseline=bare) for report in reports.values()]
+        rows.append([f"{label}: share of the period used", *(f"{e.duty:.0%}" for e in found)])
+        rows.append([f"{label}: mean days to a silent result", *(e.silent for e in found)])
+        rows.append([f"{label}: mean days to any failure", *(e.unrecovered for e in found)])
+    title = f"Real bit flips ({weather}) in {work}, {trials:,} trials each"
+    print_table(title, ["", *reports], rows)
 
+
+def report_techniques(weather, trials, seed):
+    """Which technique catches what, in the line model."""
+    reports = run_designs(weather, benchmark.explain, trials=trials, seed=seed, **WEATHER[weather])
     profiles = {name: recovery_profile(report) for name, report in reports.items()}
     catches = sorted(set().union(*profiles.values()))
     rows = [[catch, *(each[catch] for each in profiles.values())] for catch in catches]
-    print_table("Recovery profile: trials in which each technique acted", ["", *reports], rows)
+    title = f"Recovery profile in the line model ({weather}): trials in which each technique acted"
+    print_table(title, ["", *reports], rows)
     rows = [
-        row(label, lambda report, label=label: report.labels[label])
+        [label, *(report.labels[label] for report in reports.values())]
         for label in CLASSES.values()
         if any(report.labels[label] for report in reports.values())
     ]
-    print_table("Catastrophes by the thesis's classes", ["", *reports], rows)
+    print_table("Catastrophes in the line model, by the thesis's classes", ["", *reports], rows)
 
 
 def recovery_profile(report):
@@ -98,8 +121,8 @@ def report_flights(weathers, flights, seconds, seed):
             )
     header = ["", "", "upsets a flight", "lost pointing", "crashed", "restarts", "worst error"]
     title = (
-        f"The attitude controller, {flights} flights of {seconds:g} s each. Pointing is lost above "
-        f"{attitude.LIMIT} degrees. Each design is hit in proportion to its lines x live words."
+        f"The attitude controller in the line model, {flights} flights of {seconds:g} s each. "
+        f"Pointing is lost above {attitude.LIMIT} degrees."
     )
     print_table(title, header, rows, left=2)
     return flown
@@ -112,7 +135,7 @@ def report_bursts(cycles, seed):
         rows.append(
             [f"1 in {1 / rate:.0f} lines", found["right"], found["restart"], found["wrong"]]
         )
-    title = f"The full method when upsets never stop: {cycles} cycles of the benchmark at each rate"
+    title = f"The full method when upsets never stop, in the line model: {cycles} cycles a rate"
     print_table(title, ["upsets", "ended right", "needed a restart", "wrong or crashed"], rows)
 
 
@@ -134,7 +157,7 @@ def plot(flown, path):
             axis.set_ylim(1e-5, 30)
     figure.supxlabel("seconds")
     figure.supylabel("pointing error in degrees")
-    figure.suptitle(f"One line for each flight; the dashed limit is {attitude.LIMIT} degrees")
+    figure.suptitle(f"Flights in the line model; the dashed limit is {attitude.LIMIT} degrees")
     figure.savefig(path, dpi=110)
 
 
@@ -147,7 +170,9 @@ def positive(text):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     add = parser.add_argument
-    add("--trials", type=positive, default=1000, help="for each design of the benchmark")
+    add("--trials", type=positive, default=2000, help="real flips, for each design and work")
+    add("--line-trials", type=positive, default=300, help="for each design, in the line model")
+    add("--level", choices=["machine", "line"], help="only the gains, or only the line model")
     add("--flights", type=positive, default=10, help="for each design of the controller")
     add("--seconds", type=positive, default=20, help="the length of a flight")
     add("--cycles", type=positive, default=20, help="at each rate of unending upsets")
@@ -157,13 +182,35 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     weathers = [weather for weather in WEATHER if weather.startswith(options.only or "")]
 
+    if options.level != "line":
+        try:
+            show_gains(weathers, options)
+        except CampaignError as error:
+            sys.exit(f"spacecraft: {error}\nFor the line model alone, give --level line.")
+    if options.level != "machine":
+        show_line_model(weathers, options)
+
+
+def show_gains(weathers, options):
     for weather in weathers:
-        report_benchmark(weather, options.trials, options.seed)
+        if "burst" in WEATHER[weather]:
+            print("Bursts exist in the line model only, so they have no measured gain.")
+            continue
+        for work in benchmark.WORK:
+            report_gains(work, weather, options.trials, options.seed)
+    print("Gains and days have their 95% intervals in brackets; more --trials narrow them.")
+    print('A gain of "at least" means that no such failure was seen.')
+    print("A design that needs over 100% of the period does not fit that processor.")
+
+
+def show_line_model(weathers, options):
+    for weather in weathers:
+        report_techniques(weather, options.line_trials, options.seed)
     flown = report_flights(weathers, options.flights, options.seconds, options.seed)
     if options.only in (None, "bursts"):
         report_bursts(options.cycles, options.seed)
-    print('A gain of "at least" means that no such failure was seen; more --trials raise it.')
-    print("These are models on the level of Python statements and values, not tests of hardware.")
+    print("The line model changes Python values between statements, and never the interpreter.")
+    print("It shows how each technique works. It does not predict a gain.")
     if find_spec("matplotlib") is None:
         print('For a plot of the pointing error: pip install "ftguard[analysis]"')
     else:

@@ -3,6 +3,7 @@
 Each design is built before its campaign begins, as flight software is before launch.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -25,10 +26,20 @@ def advance(*values):
     return mean + 10, mean + 20, mean + 30, mean + 40
 
 
-def values_after(cycles):
+def iterate(a, b, c, d):
+    """A block with real work in it: a recurrence, in which every step bears on the result."""
+    for _ in range(1000):
+        a, b, c, d = b, c, d, (a + b + c + d + 1) % 65521
+    return a, b, c, d
+
+
+WORK = {"the thesis's blocks": advance, "blocks of 1,000 steps": iterate}
+
+
+def values_after(cycles, compute=advance):
     state = [[1000 * block + 300 * slot + 301 for slot in range(4)] for block in range(BLOCKS)]
     for _ in range(cycles):
-        state = [list(advance(*values)) for values in state]
+        state = [list(compute(*values)) for values in state]
     return state
 
 
@@ -47,21 +58,23 @@ class Port:
 
 @dataclass
 class Unprotected:
+    compute: Callable = advance
     state: list = field(default_factory=partial(values_after, 0))
 
     def run(self, cycles):
         for _ in range(cycles):
             for values in self.state:
-                values[:] = advance(*values)
+                values[:] = self.compute(*values)
 
     def is_right(self, cycles):
-        return self.state == values_after(cycles)
+        return self.state == values_after(cycles, self.compute)
 
 
 @dataclass
 class Intelsat:
     """Sequence checks alone. If in doubt, drop the cycle and wait for the next."""
 
+    compute: Callable = advance
     state: list = field(default_factory=partial(values_after, 0))
     dropped: int = 0
 
@@ -82,11 +95,12 @@ class Intelsat:
     def cycle(self):
         for section, values in zip(self.sections, self.state, strict=True):
             with section:
-                values[:] = advance(*values)
+                values[:] = self.compute(*values)
 
     def is_right(self, cycles):
         """The style counts on oversampling, so a block may be behind by the dropped cycles."""
-        allowed = [values_after(cycles - lost) for lost in range(min(self.dropped, cycles) + 1)]
+        losses = range(min(self.dropped, cycles) + 1)
+        allowed = [values_after(cycles - lost, self.compute) for lost in losses]
         return len(self.state) == BLOCKS and all(
             any(values == state[block] for state in allowed)
             for block, values in enumerate(self.state)
@@ -96,19 +110,21 @@ class Intelsat:
 class FullMethod:
     """With `max_restarts=0`, an upset that needs a restart counts as not recovered."""
 
-    def __init__(self, copies=3):
+    def __init__(self, compute=advance, copies=3):
+        self.compute = compute
         self.state = [[Critical(x, copies=copies) for x in values] for values in values_after(0)]
         self.loop = ControlLoop(list(self.blocks()), period=PERIOD, max_restarts=0)
 
     def blocks(self):
         for values in self.state:
-            yield Block(advance, reads=values, writes=values, low=0, high=LARGEST)
+            yield Block(self.compute, reads=values, writes=values, low=0, high=LARGEST)
 
     def run(self, cycles):
         self.loop.run(cycles)
 
     def is_right(self, cycles):
-        return [[each.get() for each in values] for values in self.state] == values_after(cycles)
+        state = [[each.get() for each in values] for values in self.state]
+        return state == values_after(cycles, self.compute)
 
 
 class WithOutputs(FullMethod):
@@ -133,12 +149,18 @@ DESIGNS = {"unprotected": Unprotected, "Intelsat style": Intelsat, "full method"
 
 
 def measure(design, **options):
-    """A campaign against one built design, with the guards' own code and data exposed too."""
-    return campaign(
-        type(design).run,
-        (design, CYCLES),
-        check=lambda arguments: arguments[0].is_right(CYCLES),
-        scope="all",
-        classify=classify,
-        **options,
-    )
+    """Real bit flips in a process that runs one built design."""
+    return _campaign(design, level="machine", **options)
+
+
+def explain(design, **options):
+    """Upsets between lines of Python. They show which technique acts, and not what it gains."""
+    return _campaign(design, level="line", classify=classify, **options)
+
+
+def _campaign(design, **options):
+    return campaign(type(design).run, (design, CYCLES), check=_is_right, **options)
+
+
+def _is_right(arguments):
+    return arguments[0].is_right(CYCLES)

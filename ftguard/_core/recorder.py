@@ -144,7 +144,8 @@ class Recorder(pickle.Pickler):
         self._by_number: dict[int, Adapter] = {}
         self.in_bulk: list[Sequence[int]] = []  # for each level, the numbers of those nodes
         self.kinds = kinds_met = set()
-        self.opaque = opaque = []
+        opaque: list[Any] = []
+        self.opaque = opaque
         done = 0
         while level := self.nodes[done:]:
             kinds = set(map(type, level))
@@ -199,7 +200,7 @@ class FlatRecorder(Recorder):
             self.nodes.append(obj)
         return self._numbers[id(obj)]
 
-    def write(self, value: Any) -> None:  # type: ignore[override]
+    def write(self, value: Any) -> None:
         # Tuples cannot be filled in later, so the innermost go first and the memo does the rest.
         ordered: list[Any] = []
         seen: set[int] = set()

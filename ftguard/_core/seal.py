@@ -76,7 +76,7 @@ class NoSeal(Seal):
 def _checksum(recorder: Recorder) -> int:
     # Nodes are not marked by identity, since reading an object may make new ones each time.
     kinds = recorder.kinds
-    numeric = {kind for kind in kinds if issubclass(kind, Number) and kind.__hash__}
+    numeric = {kind for kind in kinds if issubclass(kind, Number)}
     total = xxh3_64(dumps(sorted(map(id, kinds))))
     if numeric:  # Decimals and numpy's scalars, which the pickle only refers to
         numbers = [obj for obj in recorder.nodes if type(obj) in numeric]

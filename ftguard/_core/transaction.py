@@ -13,9 +13,30 @@ from ftguard._core.snapshot import Snapshot
 
 
 class transaction(Block):
-    """Undo a block's changes to `objects`, in place, if an exception leaves the block."""
+    """Undo a block's changes to `objects`, in place, if an exception leaves the block.
 
-    def __init__(self, *objects: Any, name: str | None = None) -> None:
+    The exception goes on. Transactions nest, and work with `async with` too.
+
+    Args:
+        *objects: The lists, dicts, arrays or other objects to save, with all that they reach.
+        name: Names it in warnings and events; by default "transaction".
+
+    Raises:
+        TypeError: There are no objects, or one is a constant or a resource, which rollback would
+            do nothing to.
+
+    Example:
+        >>> accounts = {"a": 10}
+        >>> try:
+        ...     with transaction(accounts):
+        ...         accounts["a"] -= 5
+        ...         accounts["b"] += 5
+        ... except KeyError:
+        ...     print(accounts)
+        {'a': 10}
+    """
+
+    def __init__(self, *objects: object, name: str | None = None) -> None:
         if not objects:
             raise TypeError("name what to roll back: write `with transaction(accounts):`")
         for obj in objects:

@@ -6,7 +6,7 @@ snapshot, storing is one assignment, and threads need no lock.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 from pickle import dumps, loads
 from typing import Any
@@ -18,6 +18,7 @@ from ftguard.monitors._codes import vote_by_bits
 Copies = list[bytearray]
 
 _PROTOCOL = 3  # later ones double the size of a number
+_count: Callable[[Copies, bytes], int] = list.count  # type: ignore[assignment]
 
 
 def image_of(value: Any) -> bytes:
@@ -41,9 +42,9 @@ def replicate(images: list[bytes], like: list[Copies]) -> list[Copies]:
     ]
 
 
-def all_match(held: Sequence[Copies], images: Sequence[bytes | bytearray]) -> bool:
+def all_match(held: Sequence[Copies], images: Sequence[Any]) -> bool:
     """Whether every copy of each value is the image beside it."""
-    return sum(map(list.count, held, images)) == sum(map(len, held))
+    return sum(map(_count, held, images)) == sum(map(len, held))
 
 
 def are_whole(held: Sequence[Copies]) -> bool:

@@ -263,8 +263,8 @@ class Execution:
         return runs[-1]
 
     def _agree(self, margin: float | None, earlier: Result, later: Result) -> bool:
-        values = map(self._values, (earlier, later))
-        return are_whole(earlier + later) and Agreement(margin, option="margin")(*values)
+        agree = Agreement(margin, option="margin")
+        return are_whole(earlier + later) and agree(self._values(earlier), self._values(later))
 
     def _rewind_flow(self) -> None:
         if self.flow is not None:

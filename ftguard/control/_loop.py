@@ -8,10 +8,9 @@ from math import inf
 from typing import Any
 
 from ftguard._core import options
-from ftguard._core.reporter import Reporter
 from ftguard.control._block import Block, plain_function
 from ftguard.control._copies import triple
-from ftguard.control._critical import Critical, own
+from ftguard.control._critical import Critical
 from ftguard.control._ecc import EccBuffer
 from ftguard.control._loop_run import LoopParts, LoopRun
 from ftguard.control._scrubber import Scrubber, checked_items, scrub_all
@@ -77,12 +76,9 @@ class ControlLoop(LoopParts):
             raise ValueError("hold= needs an output to hold: give a block average=, such as 10")
         restarts = options.count("max_restarts", max_restarts, least=0)
         name = checked_name(name) or "ControlLoop"
+        policy = hold, restarts, options.seconds("within", within)
 
-        self._reporter = Reporter(name, "control_loop")
-        self._count = own(0, self._reporter)
-        self._period = own(period, self._reporter)
-        self._timeout = own(timeout, self._reporter)
-        self._policy = own((hold, restarts, options.seconds("within", within)), self._reporter)
+        super().__init__(name, period, timeout, policy)
         self._blocks = [*sorted(found, key=lambda block: -block._priority)]
         # The count of cycles is computed and committed like any other critical variable.
         self._tick = Block(_successor, reads=self._count, writes=self._count, name=name)
@@ -98,10 +94,6 @@ class ControlLoop(LoopParts):
             self._after.append(scrub.poll)
         elif items := checked_items("scrub", scrub):
             self._after.append(partial(scrub_all, items))
-        self._restarts = []
-        self._held_until = None
-        self._stops = []
-        self._running = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

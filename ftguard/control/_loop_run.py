@@ -26,25 +26,29 @@ _MOST_ERRORS = 3  # from outside the blocks in one cycle, before the loop restar
 _LONGEST_SLEEP = 0.1  # real seconds, so that `stop` is noticed
 _ROUNDING = 1e-9
 
+Policy = tuple[float | None, int, float]  # hold, max_restarts and within
+
 
 class LoopParts:
     """What a run uses of its `ControlLoop`."""
 
-    _reporter: Reporter
     _blocks: list[BlockParts]
     _tick: BlockParts  # counts the cycles
-    _count: Critical[int]
-    _period: Critical[float]
-    _timeout: Critical[float]
-    _policy: Critical[tuple[float | None, int, float]]  # hold, max_restarts and within
     _seldom_read: list[Copies]
-    _before: list[Callable[[], object]]  # the blocks, in each cycle
+    _before: list[Callable[[], object]]  # work that comes before the blocks in each cycle
     _after: list[Callable[[], object]]
     _on_restart: Callable[[], object] | None
-    _restarts: list[tuple[float, Exception]]
-    _held_until: Critical[float] | None
-    _stops: list[None]  # a list, since a flipped flag would stop the loop
-    _running: dict[None, LoopRun]  # claimed in one step, with setdefault
+
+    def __init__(self, name: str, period: float, timeout: float, policy: Policy) -> None:
+        self._reporter = Reporter(name, "control_loop")
+        self._count = own(0, self._reporter)
+        self._period = own(period, self._reporter)
+        self._timeout = own(timeout, self._reporter)
+        self._policy = own(policy, self._reporter)
+        self._restarts: list[tuple[float, Exception]] = []
+        self._held_until: Critical[float] | None = None
+        self._stops: list[None] = []  # a list, since a flipped flag would stop the loop
+        self._running: dict[None, LoopRun] = {}  # claimed in one step, with setdefault
 
     def _is_holding(self) -> bool:
         return self._held_until is not None and clock.now() < self._held_until.get()

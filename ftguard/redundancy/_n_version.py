@@ -29,7 +29,7 @@ from ftguard.redundancy._acceptance import Acceptance
 from ftguard.redundancy._concurrent import AsyncVersionGroup, Outcome, VersionGroup
 from ftguard.redundancy._lockout import Admissions, Lockout, Lockouts, checked_lockout
 from ftguard.redundancy._poll import Poll
-from ftguard.redundancy._versions import function_list, named_versions, runner
+from ftguard.redundancy._versions import Version, function_list, named_versions, runner
 from ftguard.redundancy._voters import Voter, checked_voter, majority
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ _EXECUTOR_GRACE = 30.0
 
 
 def n_version(
-    versions: Iterable[Any],
+    versions: Iterable[Version],
     voter: Function = _MAJORITY,
     accept: Function | None = None,
     run: Literal["sequential", "threads", "processes"] | Executor = "sequential",
@@ -57,7 +57,40 @@ def n_version(
 ) -> Decorator:
     """Run the function and `versions`, each on its own copy of the arguments, and vote.
 
-    Raises `NoConsensus` when too few agree, or the exception that a quorum raised.
+    If a quorum of versions raises the same type of exception, the call raises the first of them.
+
+    Args:
+        versions: The other versions. The decorated function is version 1.
+        voter: `majority()`, `plurality()`, `unanimous()`, `at_least(k)`, `median()`, `mean()`, or
+            a function from the list of results to one.
+        accept: An acceptance test, as for `recovery_block`. A result that fails it has no vote.
+        run: Where the versions run: "sequential", "threads" (tasks, for `async def`),
+            "processes", or an `Executor`.
+        early: Return as soon as a quorum agrees. Versions that had not finished are not heard.
+            Tasks are cancelled and processes killed, but a thread or an executor's job runs on
+            until it ends or reaches `timeout`, so give one.
+        timeout: A limit for each version, in seconds or as a `timedelta`.
+        lockout: Leave out a version that keeps failing or dissenting: a `Lockout`, or a number of
+            failures in a row. The quorum stays that of all versions, unless the `Lockout` has
+            `lower_quorum=True`.
+        name: Names the guard in errors and events; by default the function's name.
+
+    Returns:
+        A decorator. The guarded function returns the result that wins the vote.
+
+    Raises:
+        NoConsensus: From a call with a tie, or with too few votes.
+        CorruptState: From a call whose saved arguments or result were damaged beyond repair.
+        ValueError: There is no other version, the voter needs more votes than there are, or
+            `early` is given with a voter that does not count votes.
+        TypeError: A version is no function, or cannot take the arguments.
+
+    Example:
+        >>> @n_version([lambda x: x * x, lambda x: x**2])
+        ... def square(x):
+        ...     return x * 2  # a bug
+        >>> square(3)
+        9
     """
     form = "@n_version(versions=[second, third])"
     versions = function_list("versions", versions, form)

@@ -22,18 +22,18 @@ from ftguard.errors import (
 from ftguard.redundancy._failures import On, failure_test
 from ftguard.redundancy._lockout import Lockout, Lockouts, checked_lockout
 from ftguard.redundancy._series import Series, SeriesGuard
-from ftguard.redundancy._versions import function_list, named_versions, runner
+from ftguard.redundancy._versions import Version, function_list, named_versions, runner
 
 # The primary's effect may have happened, so an alternate could make it twice.
 _UNSETTLED = (InDoubt, InProgress, KeyConflict)
 
 
 def recovery_block(
-    alternates: Iterable[Any] = (),
+    alternates: Iterable[Version] = (),
     accept: Function | None = None,
     on: On = Exception,
     rollback: Rollback = True,
-    state: Any = (),
+    state: object = (),
     timeout: options.Duration | None = None,
     isolate: bool = False,
     lockout: Lockout | int | None = None,
@@ -42,7 +42,43 @@ def recovery_block(
 ) -> Decorator:
     """When the function raises or `accept` rejects its result, roll back and try each alternate.
 
-    Raises `RecoveryFailed`, with the state as on entry, when none passes.
+    Args:
+        alternates: The functions to try after the decorated one, in order. They get the same
+            arguments. An `async def` may have plain alternates.
+        accept: The acceptance test. It gets the result first. Further parameters are filled by
+            name: any parameter of the function, as it is now, and `old`, whose attributes are
+            copies of the arguments as they were on entry. Without a test, only exceptions are
+            failures.
+        on: The exceptions that are failures: classes, or a function of the exception. Others roll
+            back and go on. The block's own timeout, a dead worker and a `SequenceError` always
+            are failures; `InDoubt`, `InProgress` and `KeyConflict` only if named here.
+        rollback: What to roll back: True for all arguments, a list of parameter names, or False.
+        state: A list of further objects to roll back, such as a global cache.
+        timeout: A limit for each alternate, in seconds or as a `timedelta`, enforced as by a
+            `watchdog`.
+        isolate: Run each alternate in a worker process, on copies of the arguments, so that a
+            crash is a failure like any other. The test runs in the caller's process, and sees the
+            arguments unchanged. An alternate that returns None after changing its copy gets a
+            `RollbackWarning`.
+        lockout: Leave out an alternate that keeps failing: a `Lockout`, or a number of failures
+            in a row.
+        name: Names the guard in errors and events; by default the function's name.
+
+    Returns:
+        A decorator. The guarded function returns the first result that passes.
+
+    Raises:
+        RecoveryFailed: From a call in which none passed. The state is as on entry.
+        CorruptState: From a call whose saved state or result was damaged beyond repair.
+        TypeError: There is neither an alternate nor a test, the test names something unknown, or
+            an alternate cannot take the arguments.
+
+    Example:
+        >>> @recovery_block([sorted], accept=lambda result, old: len(result) == len(old.xs))
+        ... def quick_sort(xs):
+        ...     return sorted(set(xs))  # a bug: it loses duplicates
+        >>> quick_sort([3, 1, 3])
+        [1, 3, 3]
     """
     form = "@recovery_block(alternates=[fallback], accept=test)"
     alternates = function_list("alternates", alternates, form)

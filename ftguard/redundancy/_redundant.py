@@ -25,12 +25,38 @@ def redundant(
     *,
     relative: float | None = None,
     equal: Callable[[Any, Any], object] | None = None,
-    state: Any = (),
+    state: object = (),
     name: str | None = None,
 ) -> Decorator:
     """Run the function until two results in a row agree within `margin`, rolling back between.
 
-    The changes of the last run stay. Raises `NoConsensus` after `max_runs`.
+    The changes of the last run stay. For a function that returns None, what it did to its
+    arguments is compared.
+
+    Args:
+        margin: How far apart two numbers may be. By default they must be equal.
+        max_runs: The most runs in one call.
+        relative: The same as `margin`, as a share of the numbers' size: 0.05 is 5%.
+        equal: A function of two results that says whether they agree, in place of the built-in
+            comparison.
+        state: A list of objects, beside the arguments, to roll back between runs.
+        name: Names the guard in errors and events; by default the function's name.
+
+    Returns:
+        A decorator. The guarded function returns the later of the two results.
+
+    Raises:
+        NoConsensus: From a call in which no two results in a row agreed. The state is as on entry.
+        CorruptState: From a call whose saved state or result was damaged beyond repair.
+        ValueError: An option is out of range, or `equal` is given together with a margin.
+
+    Example:
+        >>> readings = iter([20.1, 84.0, 20.2, 20.2])
+        >>> @redundant(margin=0.5)
+        ... def temperature():
+        ...     return next(readings)
+        >>> temperature()
+        20.2
     """
     options.needs_parentheses(margin, "@redundant()")
     return decorator(

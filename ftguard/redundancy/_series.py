@@ -137,7 +137,7 @@ class SeriesGuard(CheckedGuard):
         if test is None:
             return NoSeal(result)
         seal = (head_start and head_start.seal) or self._seal(result, *series.arguments)
-        verdict = head_start and head_start.verdict
+        verdict = head_start.verdict if head_start else None
         version = self.version(series)
         objection = await test.objection(
             call, series.inputs, version, result, series.arguments, verdict

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import partial
-from typing import Any
+from typing import Any, Union
 
 from ftguard._core.call import Call, Function
 from ftguard._core.guard import Guard, Guarded, name_of
 from ftguard._core.parameters import VARIADIC, parameters_of
+
+# In a class body, a version may still be a classmethod object, which cannot be called.
+Version = Union[Function, "classmethod[Any, ..., Any]"]
 
 
 def named_versions(guard: Guard, option: str, others: Any) -> dict[str, Function]:

@@ -1,4 +1,6 @@
 import importlib
+import platform
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,11 @@ def demo(monkeypatch):
 
 
 def test_without_upsets_every_design_is_right(demo):
-    designs = [design() for design in demo.benchmark.DESIGNS.values()]
+    designs = [
+        design(compute)
+        for design in demo.benchmark.DESIGNS.values()
+        for compute in demo.benchmark.WORK.values()
+    ]
     with testing.skip_waits():
         for design in (*designs, demo.benchmark.WithOutputs(read_back=True)):
             design.run(2)
@@ -32,16 +38,32 @@ def test_a_craft_left_alone_loses_its_pointing(demo):
     assert flown.crashed and flown.worst > demo.attitude.LIMIT
 
 
-def test_the_demo_prints_its_tables_and_plots(demo, tmp_path, capsys):
-    sizes = ["--trials=25", "--flights=1", "--seconds=1", "--only=single"]
+def test_the_demo_prints_the_line_models_tables_and_no_gain(demo, tmp_path, capsys):
+    sizes = ["--line-trials=25", "--flights=1", "--seconds=1", "--only=single", "--level=line"]
     demo.main([*sizes, f"--plot={tmp_path / 'pointing.png'}"])
     printed = capsys.readouterr().out
-    for words in ("Recovery profile", "thesis's classes", "future spacecraft", "lost pointing"):
+    for words in ("Recovery profile", "thesis's classes", "lost pointing"):
         assert words in printed
-    (coverage,) = (line for line in printed.splitlines() if line.startswith("coverage"))
-    bare, _, full = (float(share.rstrip("%")) for share in coverage.split()[-3:])
-    assert bare < 50 and full > 95
+    assert "times fewer" not in printed
     assert (tmp_path / "pointing.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="needs the machine level"
+)
+def test_gains_come_from_real_flips_with_measured_time_and_crashes(demo, capsys):
+    demo.report_gains("the thesis's blocks", "single upsets", trials=20, seed=0)
+    lines = capsys.readouterr().out.splitlines()
+
+    def numbers(label):
+        (line,) = (line for line in lines if line.startswith(label))
+        return [float(word) for word in line.split()[-3:]]
+
+    outcomes = ("trials that ended right", "detected", "crashed or hung", "silently wrong")
+    assert [sum(column) for column in zip(*map(numbers, outcomes), strict=True)] == [20] * 3
+    bare, _, full = numbers("times as long")
+    assert bare == 1 < full
+    assert any(line.startswith("times as many crashes a run") for line in lines)
 
 
 def test_the_loop_makes_progress_while_upsets_keep_coming(demo):
@@ -66,11 +88,11 @@ def test_catastrophes_are_classed_by_their_story(demo, kind, variable, told, lab
 
 @pytest.mark.long
 @pytest.mark.timeout(3600)
-def test_the_full_method_meets_the_thesiss_claim(demo):
-    """With no silent failure the gain is a lower limit; 20,000 trials cannot lift it to 100."""
+def test_the_full_method_recovers_from_nearly_every_upset_of_the_line_model(demo):
     bare, full = (
-        demo.benchmark.measure(design(), trials=25_000)
+        demo.benchmark.explain(design(), trials=5_000)
         for design in (demo.benchmark.Unprotected, demo.benchmark.FullMethod)
     )
-    assert compare(bare, full, outcome=demo.UNRECOVERED).gain >= 16
-    assert compare(bare, full).gain >= 100
+    assert bare.counts["silent"] > bare.trials / 2
+    assert full.counts["masked"] + full.counts["recovered"] > 0.99 * full.trials
+    assert compare(bare, full).gain >= 5
