@@ -72,6 +72,8 @@ nav:
       - sweeps.md
       - crash-tests.md
       - campaigns.md
+      - machine-level.md
+      - line-level.md
       - mutation.md
       - lander.md
   - Estimating reliability:

@@ -9,7 +9,7 @@ from collections import Counter
 from typing import Any
 
 from ftguard.faults._campaign import files, storage
-from ftguard.faults._campaign.model import OUTCOMES, CampaignError, Trial
+from ftguard.faults._campaign.model import OUTCOMES, CampaignError, Trial, duration
 from ftguard.faults._campaign.report import Report
 from ftguard.faults._campaign.sites import Sites
 from ftguard.faults._campaign.strata import Sample
@@ -18,6 +18,7 @@ from ftguard.faults._intervals import clopper_pearson
 _LOOK_EVERY = 100  # trials; fixed, so that where a campaign stops does not depend on its batches
 _SAVE_EVERY = 2.0  # seconds
 _MOST_DURATIONS = 1000
+_NOISY = 2.0  # times that differ by this factor
 
 
 class Ledger:
@@ -152,6 +153,16 @@ class MachineLedger(Ledger):
         own_sources = [source for source in report.sources if source.role == "user"]
         facts = report.level, report.settings, report.keep, sorted(own_sources), identity
         super().__init__(report, facts, {"durations": durations})
+
+    def finish(self) -> Report:
+        report = super().finish()
+        if report._time is not None and report._time.high > _NOISY * report._time.low:
+            low, high = duration(report._time.low), duration(report._time.high)
+            report.notes.append(
+                f"Fault-free calls took from {low} to {high} (the quartiles), which widens the "
+                "interval of a gain. Measure on an idle machine."
+            )
+        return report
 
     def _add(self, result: Sample) -> None:
         self.report._strata[result.stratum].add(result)

@@ -40,7 +40,7 @@ def held(machine_level):
 
 
 def test_trials_say_what_was_hit_and_where(sort):
-    assert (sort.trials, sort.level, sort.notes) == (200, "machine", [])
+    assert (sort.trials, sort.level) == (200, "machine")
     hit = {what for _, what in sort.by_variable}
     assert {"an argument's data", "the program counter"} <= hit
     assert any(what.startswith("register r") for what in hit)
@@ -106,7 +106,7 @@ def test_coroutines_and_calls_that_leave_files(call):
     report = flips(call, (DATA,), trials=12, kinds="memory", bits=3)
     assert report._strata[ARGUMENTS].counts["silent"] > 0
     assert len(report.worst(1)[0].upset.bits) == 3
-    assert bool(report.notes) == (call is subjects.hold_in_a_file)
+    assert any("new process" in note for note in report.notes) == (call is subjects.hold_in_a_file)
 
 
 def test_the_registers_of_other_threads_are_hit():
