@@ -227,7 +227,8 @@ def show_upsets(given: Numbers | None, options) -> None:
     print('  "at least" means that none was seen; more --trials raise that bound.')
     print("crashes: crashes and hangs a run, as a multiple of the bare program's.")
     print("days: mean time to a silent wrong result from that kind of upset, on a model of")
-    print("  Intelsat VI. Most of a Python process is idle, so this is near the hardware's limit.")
+    print("  Intelsat VI. These calls use little of their process, so upsets that no software can")
+    print("  cover decide it, and those grow with the time that a program takes.")
 
 
 def numbers_from(words: list[str], **how: str | None) -> Numbers:

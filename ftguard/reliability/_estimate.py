@@ -102,6 +102,10 @@ CAVEATS = {
     "machine": "The times come from real bit flips on this computer, put into a model of that "
     "processor. They are not a test of its hardware.",
 }
+_NEAR_THE_FLOOR = (
+    "The call uses so little of its process that upsets which no software can cover decide the "
+    "time to a silent result. Those grow with the duty, so a guard can shorten that time."
+)
 _NO_TIME = (
     "A report saved by ftguard 0.1.0 has no measured time, so the duty counts executed lines, and "
     "may be far too low. Run the campaign again."
@@ -159,6 +163,8 @@ def estimate(
     if settings.scope == "user" and baseline not in (None, report):
         notes.append('With scope="user", upsets in the guards themselves are left out.')
     unrecovered, silent = catastrophe(FAILURES), catastrophe("silent")
+    if report.level == "machine" and floor > 0.9 * silent.probability:
+        notes.append(_NEAR_THE_FLOOR)
     return Estimate(p, unrecovered, silent, floor, duty, tuple(notes), report.level)
 
 

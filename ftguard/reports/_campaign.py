@@ -45,7 +45,7 @@ def _what_to_protect(findings: Findings) -> Table | None:
     rows = [
         [
             program,
-            function,
+            function or "-",
             name,
             f"{counts['silent']:,}",
             percent(counts["silent"] / counts.total()),

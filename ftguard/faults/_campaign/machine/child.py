@@ -154,6 +154,7 @@ class _Runner:
             copy_arguments = self._subject.copier()
             is_short = self._warm_up(copy_arguments) < _SHORT_CALL
             rehearsal = copy_arguments() if is_short else None
+            idle = Subject(lambda: True, (), {})
             arguments = copy_arguments()
             ready = self._ready(arguments)
             renew_store()
@@ -163,6 +164,9 @@ class _Runner:
             if rehearsal is not None:
                 self._run(rehearsal, NEVER)
                 renew_store()
+            else:  # our own steps on either side of the call count as part of it: make them quick
+                self._delay = NEVER
+                idle.answer((), {}, self._start, self._stop)
             ending = self._run(arguments, delay)
             tell_host(_packed(*ending), self._ended - self._state[1])
 
@@ -309,4 +313,7 @@ def _dumps(ending: tuple[Any, Any, Any]) -> bytes:
 
 
 def _unpacked(data: bytes) -> Any:
-    return pickle.loads(data)[0]
+    message = pickle.loads(data)
+    if isinstance(message, CampaignError):  # a flip broke the code that reports how the run ended
+        return None, ("crash", "left the interpreter unable to go on"), []
+    return message[0]
