@@ -2,6 +2,7 @@
 
 import argparse
 import array
+import asyncio
 import collections
 import ctypes
 import dataclasses
@@ -13,6 +14,7 @@ from collections.abc import Callable
 from functools import cache
 
 from ftguard import register_type
+from tests.objects import owned_kinds as owned
 
 SIZE = 8
 
@@ -253,5 +255,19 @@ KINDS = [
          *generator(lambda lib, x: lib.Generator().manual_seed(x),
                     lambda lib, g: lib.rand(1, generator=g).item(), lambda g, x: g.manual_seed(x)),
          NO_NUMBERS | {"campaign": "noted"}),
+    Kind("Django row", "django", lambda _, x: owned.DjangoRow(x=x), *attribute("x"), NO_STABLE_KEY),
+    Kind("SQLAlchemy row", "sqlalchemy", lambda _, x: owned.MappedRow(x=x), *attribute("x"),
+         NO_STABLE_KEY),
+    Kind("Django request", "django", owned.django_request, lambda r: float(r.read()), *owned.BODY),
+    Kind("Flask request", "flask", owned.flask_request, lambda r: float(r.stream.read()),
+         *owned.BODY),
+    Kind("Starlette request", "starlette.requests", owned.starlette_request,
+         lambda r: float(asyncio.run(r.body())), *owned.BODY),
+    Kind("Starlette upload", "starlette.datastructures", owned.upload,
+         lambda upload: float(upload.file.read()), *owned.BODY),
+    Kind("requests response", "requests", owned.requests_response,
+         lambda r: float(b"".join(r.iter_content())), *owned.BODY),
+    Kind("httpx response", "httpx", owned.httpx_response, lambda r: float(b"".join(r.iter_bytes())),
+         *owned.BODY),
 ]
 # fmt: on

@@ -4,7 +4,16 @@ import asyncio
 
 import pytest
 
-from ftguard import NoConsensus, RollbackWarning, majority, n_version, recovery_block, transaction
+from ftguard import (
+    NoConsensus,
+    RollbackWarning,
+    checkpointed,
+    checkpoints,
+    majority,
+    n_version,
+    recovery_block,
+    transaction,
+)
 from tests.objects.web import failing, set_up_django
 
 sa = pytest.importorskip("sqlalchemy")
@@ -141,6 +150,24 @@ def test_copies_have_the_columns_and_change_nothing(session, order):
     assert stored(session, Order.total) == [100]
     checked = recovery_block([], lambda result, old: result == old.order.total - 30)(spend)
     assert checked(order) == 70
+
+
+def test_a_resumed_job_has_its_own_row_in_the_state_that_was_saved(session, order):
+    outages = [OSError]
+
+    @checkpointed(name="job")
+    def job():
+        for step in checkpoints(range(4), {"order": order}, every=1):
+            if step == 2 and outages:
+                raise outages.pop()
+            order.total += 1
+            order.lines[0].amount += 1
+
+    with pytest.raises(OSError):
+        job()
+    session.rollback()
+    job()
+    assert [stored(session, each) for each in (Order.total, Line.amount)] == [[104], [5]]
 
 
 def test_rows_are_compared_by_their_fields_and_new_children(order):

@@ -13,7 +13,9 @@ def set_up_django():
     from django.conf import settings
 
     if not settings.configured:
-        settings.configure(SECRET_KEY="for tests", ALLOWED_HOSTS=["*"])
+        settings.configure(
+            SECRET_KEY="for tests", ALLOWED_HOSTS=["*"], INSTALLED_APPS=[__package__]
+        )
         django.setup()
     return django
 

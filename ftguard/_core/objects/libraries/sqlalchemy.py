@@ -111,8 +111,12 @@ class Row(Adapter):
     def write(self, obj: Any, items: Items) -> None:
         kept, columns, related, changes = items
         original, identity = kept.value
-        if obj is not original:
+        if obj is not original and self._is_blank(obj):
             self._fill_copy(obj, original, columns | related)
+        elif obj is not original:  # a live row takes the values that a checkpoint has
+            self._assign(
+                obj, columns | {name: _merged(obj, rows) for name, rows in related.items()}
+            )
         elif changes is not None:
             pass  # its session restores it
         elif object_session(obj) is not None or inspect(obj).key != identity:
@@ -120,11 +124,18 @@ class Row(Adapter):
         else:
             self._restore_unattached(obj, columns | related)
 
-    def _restore_unattached(self, obj: Any, saved: dict[str, Any]) -> None:
+    def _is_blank(self, obj: Any) -> bool:
+        return bool(inspect(obj).transient) and dict_of(obj).keys().isdisjoint(self._columns)
+
+    def _assign(self, obj: Any, saved: dict[str, Any]) -> None:
         loaded = dict_of(obj)
         for name, value in saved.items():
             if name not in loaded or not _is_same(_plain(loaded[name]), value):
                 setattr(obj, name, value)
+
+    def _restore_unattached(self, obj: Any, saved: dict[str, Any]) -> None:
+        self._assign(obj, saved)
+        loaded = dict_of(obj)
         for name in {*self._columns, *self._relationships}.intersection(loaded).difference(saved):
             if inspect(obj).detached:
                 _warn_left(f"the value of {name} had not been loaded")
@@ -161,9 +172,6 @@ class Row(Adapter):
             found = session.execute(query.where(*(column == value for column, value in keys))).one()
             return dict(zip(names, found, strict=True))
         return {}
-
-    def can_refill(self, obj: Any) -> bool:
-        return False
 
     def blank(self, original: Any, items: Items = ()) -> Any:
         return self._mapper.class_manager.new_instance()
@@ -211,6 +219,18 @@ def _can_load(session: Any) -> bool:
 def _plain(related: Any) -> Any:
     kinds = (kind for kind in (list, set, dict) if isinstance(related, kind))
     return next((kind(related) for kind in kinds), related)
+
+
+def _merged(row: Any, related: Any) -> Any:
+    """The rows of `row`'s session that stand for some loaded ones, now with their values."""
+    session = object_session(row)
+    if session is None or related is None:
+        return related
+    if isinstance(related, dict):
+        return {key: _merged(row, each) for key, each in related.items()}
+    if isinstance(related, list | set):
+        return type(related)(_merged(row, each) for each in related)
+    return session.merge(related)
 
 
 def _is_same(one: Any, other: Any) -> bool:
