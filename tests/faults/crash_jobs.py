@@ -144,10 +144,10 @@ def store_in(folder):
     return {"store": store, "name": folder.parent.name}
 
 
-def summing(folder):
+def summing(folder, ballast=0):
     @ftguard.checkpointed(key=lambda: "sum", keep=2, **store_in(folder))
     def add_up():
-        state = {"seen": []}
+        state = {"seen": [], "ballast": b"\1" * ballast}
         for number in ftguard.checkpoints(range(3), state, every=1):
             state["seen"].append(number)
             append_line(folder / "work", number)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import pytest
 
 import ftguard
-from ftguard.durable import _inspection
+from ftguard.durable import _inspection, _saved_state
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._open import StoreChoice
 from ftguard.faults import InvariantBroken, crash_test, inject, sweep
@@ -108,6 +108,25 @@ def test_power_cut_or_full_disk(job, meanwhile, in_the_end, fault, how):
     print(report)
     assert report.runs >= 12
     assert not re.search("mmap|outside|not seen", report.note)
+
+
+@needs_tracing
+@pytest.mark.long
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("fault", ["kill", "power", "disk-full"])
+def test_a_checkpoint_with_a_file_of_its_own(fault):
+    side_files = []
+
+    def check(folder):
+        side_files.extend(folder.parent.glob("store.db-data-*"))
+        store_is_sound(folder)
+
+    def job(folder):
+        _saved_state.LARGE = 1000  # in the job's own process
+        return jobs.summing(folder, ballast=5000)
+
+    print(crash_test(job, fault=fault, after_kill=check, after_rerun=summed, sample=60))
+    assert side_files
 
 
 @needs_tracing
