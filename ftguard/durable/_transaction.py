@@ -127,7 +127,8 @@ def _result_of(fn: Function, args: Args, kwargs: Kwargs) -> object:
 def _marks_of(fn: Function, args: Args, kwargs: Kwargs) -> list[int]:
     """One for a call's name and arguments, and one that adds what the function itself holds."""
     while isinstance(fn, partial):
-        fn, args, kwargs = fn.func, (*fn.args, *args), {**fn.keywords, **kwargs}
+        args, kwargs = (*fn.args, *args), {**fn.keywords, **kwargs}
+        fn = fn.func
     given = [
         keys.fingerprint(value, _ARGUMENT_WORK_LIMIT)[0] for value in (*args, *kwargs.values())
     ]
