@@ -89,6 +89,8 @@ class Encoded:
         return sum(map(len, self.pieces))
 
     def write(self, piece: Any) -> None:
+        if type(piece) is memoryview:  # of a frame, which dill's pickler is about to drop
+            piece = bytes(piece)
         self.pieces.append(piece.raw() if type(piece) is pickle.PickleBuffer else piece)
 
     def is_in_band(self, buffer: pickle.PickleBuffer) -> bool:
