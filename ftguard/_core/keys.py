@@ -178,13 +178,13 @@ class Sampler(Encoder):
             return self._buffer(value)
         if kind is str:
             return self._buffer(value.encode("utf-8", "surrogatepass")) + b"s"
+        if id(value) in self._seen:  # a cycle, since only what is being encoded is remembered
+            return b"^"
         width = _SAMPLE_WIDTHS[min(self._depth, len(_SAMPLE_WIDTHS) - 1)]
         if kind not in _CONTAINERS or len(value) <= width:
             encoded = super()._encode(value)
             self._seen.pop(id(value), None)  # at another depth it is sampled otherwise
             return encoded
-        if id(value) in self._seen:
-            return b"^"
         self._seen[id(value)] = value, None
         self._depth += 1
         encoded = b"%d~" % len(value) + self._compound(_sample(value, width), list)

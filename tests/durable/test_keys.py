@@ -18,7 +18,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ftguard._core.keys import Unstable, bind, digest, fingerprint
+from ftguard._core.keys import Sampler, Unstable, bind, digest, fingerprint
 from tests.durable.support import python
 
 
@@ -159,6 +159,15 @@ def test_fingerprints_see_into_objects_but_not_resources():
     tangled = Plain(None)
     tangled.value = {tangled}
     assert fingerprint(tangled)[0] is None
+
+
+def test_a_sample_of_a_tree_whose_children_know_their_parent():
+    def sample(leaf):
+        root = Plain([])
+        root.value += [Plain((root, leaf)) for _ in range(3)]
+        return Sampler().fingerprint(root)[0]
+
+    assert sample(1) == sample(1) != sample(2)
 
 
 def stored_values(library):
