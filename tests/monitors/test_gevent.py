@@ -1,10 +1,14 @@
 """Guards among greenlets, whenever gevent patches the standard library."""
 
+import importlib.util
+
 import pytest
 
 from tests.workers.support import run_script
 
-pytest.importorskip("gevent")
+# Not imported here, or every other test of this process would run as in a program with gevent.
+if importlib.util.find_spec("gevent") is None:
+    pytest.importorskip("gevent")
 
 SCRIPT = """
     import sys, warnings
