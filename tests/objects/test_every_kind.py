@@ -29,7 +29,7 @@ from ftguard.faults import campaign, perturb
 from ftguard.faults._injection.corruption import corrupted
 from ftguard.testing import FakeClock, use_clock
 from tests.faults.campaign.conftest import in_process  # noqa: F401
-from tests.objects.kinds import KINDS
+from tests.objects.kinds import KINDS, named
 
 PAGE = Path(__file__).parents[2] / "docs" / "objects.md"
 
@@ -236,6 +236,15 @@ def test_feature(kind, feature, request):
     word = kind.otherwise.get(feature)
     check = kind.checks.get(feature) or (OTHERWISE[word] if word else FEATURES[feature])
     check(kind, request)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["polars DataFrame", "pyarrow Table", "PyTorch module"])
+def test_a_campaign_in_real_workers_on_a_library_that_may_start_threads(name):
+    kind = named(name)
+    pytest.importorskip(kind.library)
+    report = campaign(hold, (kind(1.5),), trials=20, kinds=["memory"], seed=1, workers=1)
+    assert report.counts["silent"] > 0
 
 
 def table():

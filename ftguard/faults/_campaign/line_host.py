@@ -42,6 +42,7 @@ def load(job: CampaignJob) -> None:
     _Here.job = job
     silence_process()
     if _Here.call is None:
+        _lift_memory_limit()
         _Here.fork = Primed(Worker(memory=job.memory, fork=True), load)
         _Here.at = mmap.mmap(-1, 4)
         try:
@@ -60,6 +61,15 @@ def load(job: CampaignJob) -> None:
             f"{_Here.call.lines} in another. Every worker needs the same Python and the same "
             "code, and the call must take the same path each time"
         )
+
+
+def _lift_memory_limit() -> None:
+    """Until this call ends. A host with threads, such as Arrow's, starts a new interpreter in place
+    of a fork, and the libraries that it must import are no part of a trial's allowance."""
+    import resource
+
+    _, hard = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
 
 
 def close() -> None:
