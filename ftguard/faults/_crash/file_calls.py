@@ -17,8 +17,12 @@ _AT_FDCWD, _AT_REMOVEDIR, _AT_SYMLINK_NOFOLLOW = -100, 0x200, 0x100
 _RWF_SYNCS, _RWF_APPEND = 0x2 | 0x4, 0x10
 _FALLOC_FREES, _FALLOC_MOVES_DATA = 0x2 | 0x8, 0x2 | 0x8 | 0x10 | 0x20
 _MS_SYNC = 4
-# Devices, memory, Python's bytecode cache, and the file in which `inject` counts calls.
-_NOT_DATA = re.compile(r"^/(dev|proc|sys)/|^/memfd:|/__pycache__(/|$)|/ftguard-fault-[^/]*$")
+_NOT_DATA = re.compile(
+    r"^/(dev(?!/shm/)|proc|sys)/"
+    r"|^/memfd:|^/dev/shm/(sem\.|psm_|pym-|torch_)"  # shared memory; but TMPDIR may be there too
+    r"|/__pycache__(/|$)"
+    r"|/ftguard-fault-[^/]*$"  # where `inject` counts calls
+)
 _OWN_PROCESS = re.compile(r"^/proc/(?:self|thread-self)(?=/)|^/dev(?=/fd/)")
 
 
