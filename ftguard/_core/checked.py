@@ -19,7 +19,7 @@ from ftguard._core.guard import Guard
 from ftguard._core.held import HeldOnce, hash_arrays
 from ftguard._core.inputs import Inputs, Saving
 from ftguard._core.objects import ATOMS, stateless
-from ftguard._core.recorder import record
+from ftguard._core.recorder import Recorder, record
 from ftguard._core.seal import NoSeal, Seal
 from ftguard._core.snapshot import Snapshot
 from ftguard._core.streams import note_type, ordinary
@@ -98,12 +98,65 @@ class CheckedGuard(Guard):
             guard=self.name,
         )
 
+    def _settle(self, args: Args, kwargs: Kwargs, recorder: Recorder | None = None) -> Seal:
+        """`_decided`, for a plain function. `recorder` has the arguments, if they are built-in."""
+        saving = self.saving
+        hashed: Collection[HeldOnce] = ()
+        if recorder is None and saving.saves_arguments:
+            values = (*args, *kwargs.values()) if kwargs else args
+            is_ordinary = True
+            for value in values:
+                if type(value) not in _BUILT_IN:
+                    is_ordinary = ordinary.issuperset(map(type, values))
+                    hashed = hash_arrays(values) if is_ordinary else ()
+                    break
+            if is_ordinary:  # or else `Inputs` must look for streams among them
+                recorder = record((args, kwargs, saving.state_with_arguments))
+        self.reporter.calls += 1
+        saved = outcome = None
+        if recorder is not None:
+            saved = Snapshot.__new__(Snapshot).adopt(recorder, self.reporter, hashed)
+            if self.takes_shortcut and not saved.opaque and not saving.saves_apart:
+                flow = positions.get()
+                try:
+                    outcome = self.try_first(args, kwargs, saved, flow)
+                except BaseException:
+                    if saving.everything:
+                        saved.restore()
+                    positions.set(flow)
+                    raise
+        if isinstance(outcome, Seal):
+            return outcome
+        return drive(self._decided(Call(self.target, args, kwargs, False), outcome, saved))
+
     def entry(self) -> Function:
         saving = self.saving
         may_skip_saving = self.takes_shortcut and not (saving.copies or saving.state)
         unsaved_types = stateless if saving.everything or saving.names else ordinary
-        make = self._async_entry if self.is_async else self._plain_entry
-        return make(may_skip_saving, unsaved_types.issuperset)
+        if self.is_async:
+            return self._async_entry(may_skip_saving, unsaved_types.issuperset)
+        if may_skip_saving or not saving.saves_arguments:
+            return self._skipping_entry(may_skip_saving, unsaved_types.issuperset)
+        return self._saving_entry()
+
+    def _saving_entry(self) -> Function:
+        """Every step here lies in one of the two windows, so all else is left to `_settle`."""
+        state = self.saving.state_with_arguments
+
+        def enter(*args: Any, **kwargs: Any) -> Any:
+            is_built_in = not kwargs
+            for value in args:
+                if type(value) not in _BUILT_IN:
+                    is_built_in = False
+            if is_built_in:
+                seal = self._settle(args, kwargs, record((args, kwargs, state)))
+            else:
+                seal = self._settle(args, kwargs)
+            if seal.is_quick and not seal.is_intact():
+                self._report_late_change()
+            return seal.held[0]
+
+        return enter
 
     def _async_entry(self, may_skip_saving: bool, need_no_saving: Function) -> Function:
         target, reporter, run = self.target, self.reporter, self.run
@@ -129,44 +182,28 @@ class CheckedGuard(Guard):
 
         return enter_async
 
-    def _plain_entry(self, may_skip_saving: bool, need_no_saving: Function) -> Function:
-        target, saving, reporter, decided = self.target, self.saving, self.reporter, self._decided
-        judge, try_first, report_late_change = self.judge, self.try_first, self._report_late_change
+    def _skipping_entry(self, may_skip_saving: bool, need_no_saving: Function) -> Function:
+        """For a guard that has nothing to save when the arguments cannot change."""
+        target, reporter, judge = self.target, self.reporter, self.judge
         is_timed, position = self.is_timed, positions.get
-        saves_arguments = saving.everything or saving.copies
-        state = saving.state if saving.everything else ()
-        saves_apart = not saving.everything and bool(saving.names or saving.state)
-        tries_first = self.takes_shortcut and not saves_apart
-
-        def save(args: Args, kwargs: Kwargs, values: Args) -> Snapshot | None:
-            """None if the arguments need the closer look that `Inputs` gives them."""
-            hashed: Collection[HeldOnce] = ()
-            for value in values:
-                if type(value) not in _BUILT_IN:
-                    if not ordinary.issuperset(map(type, values)):
-                        return None
-                    hashed = hash_arrays(values)
-                    break
-            recorder = record((args, kwargs, state))
-            return Snapshot.__new__(Snapshot).adopt(recorder, reporter, hashed)
 
         def enter(*args: Any, **kwargs: Any) -> Any:
             values = (*args, *kwargs.values()) if kwargs else args
-            saved = None
-            outcome: Any = None
-            if may_skip_saving and need_no_saving(map(type, values)):
-                # This is `try_first` cut down to what a call without saved state or seal needs.
+            if not (may_skip_saving and need_no_saving(map(type, values))):
+                seal = self._settle(args, kwargs)
+            else:
+                # This is `try_first`, cut down to what a call without saved state or seal needs.
                 reporter.calls += 1
                 flow = position()
                 started = is_timed and clock.now()
+                verdict = None
                 try:
                     result = target(*args, **kwargs)
                 except BaseException as error:
-                    outcome = HeadStart(started, flow, raising(error))
+                    attempt = raising(error)
                 else:
                     if judge is None and type(result) in ordinary:
                         return result
-                    verdict = None
                     if judge is not None and type(result) in ATOMS:
                         try:
                             passed = judge(result, args, kwargs)
@@ -177,26 +214,12 @@ class CheckedGuard(Guard):
                                 return result
                             verdict = returning(passed)
                     check_is_finished(target, result)
-                    outcome = HeadStart(started, flow, returning(result), verdict)
-            else:
-                if saves_arguments:
-                    saved = save(args, kwargs, values)
-                reporter.calls += 1
-                if tries_first and saved is not None and not saved.opaque:
-                    flow = position()
-                    try:
-                        outcome = try_first(args, kwargs, saved, flow)
-                    except BaseException:
-                        if saving.everything:
-                            saved.restore()
-                        positions.set(flow)
-                        raise
-            if not isinstance(outcome, Seal):
-                outcome = drive(decided(Call(target, args, kwargs, False), outcome, saved))
-            del saved
-            if outcome.is_quick and not outcome.is_intact():
-                report_late_change()
-            return outcome.held[0]
+                    attempt = returning(result)
+                head_start = HeadStart(started, flow, attempt, verdict)
+                seal = drive(self._decided(Call(target, args, kwargs, False), head_start))
+            if seal.is_quick and not seal.is_intact():
+                self._report_late_change()
+            return seal.held[0]
 
         return enter
 

@@ -39,6 +39,10 @@ class Saving:
         if self.everything:
             self.state += _bound_to(guard.target)
         self.copies = copies
+        self.saves_arguments = self.everything or copies
+        # The state goes in one snapshot with the arguments, or else in one of its own.
+        self.state_with_arguments = self.state if self.everything else ()
+        self.saves_apart = not self.everything and bool(self.names or self.state)
         self.told: set[type] = set()
 
     def _checked_names(self, rollback: Any) -> tuple[str, ...]:
@@ -105,16 +109,14 @@ class Inputs:
         self.streams: dict[int, Stream] = {}
         if saved is None:
             values = (*args, *kwargs.values())
-            saves_arguments = saving.everything or saving.copies
-            hashed = hash_arrays(values) if saves_arguments else ()
+            hashed = hash_arrays(values) if saving.saves_arguments else ()
             if not ordinary.issuperset(map(type, values)):
                 self._find_streams()
-            if saves_arguments:
-                state = saving.state if saving.everything else ()
-                saved = self._save(args, kwargs, state, hashed=hashed)
+            if saving.saves_arguments:
+                saved = self._save(args, kwargs, saving.state_with_arguments, hashed=hashed)
         self._all = saved
         undo = saved if saving.everything else None
-        if undo is None and (saving.names or saving.state):
+        if saving.saves_apart:
             named = [saving.parameters.pick(name, args, kwargs) for name in saving.names]
             undo = self._save(named, saving.state)
         self._undo = undo

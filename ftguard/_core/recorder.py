@@ -46,22 +46,35 @@ class _Chunks(list[Any]):
 
 def record(roots: Any, leave: Collection[int] = ()) -> Recorder:
     """Record `roots` and all they reach, except the state of objects whose ids are in `leave`."""
+    recorder: Recorder | None
     try:
-        recorder = _write(roots, leave)
-        if recorder.is_plain:
-            image = recorder.chunks[0]
-            recorder.held = HeldTwice(checksum(image), image)
-        return recorder
+        # For plain data, these three steps are the time in which it is unprotected.
+        recorder = _ready.pop()
+        recorder.dump(roots)
+        first = checksum(recorder.chunks[0])
+        if not recorder.nodes and len(recorder.chunks) == 1 and not recorder.buffers:
+            recorder.held = HeldTwice(first, recorder.chunks[0])
+            return recorder
+    except (IndexError, RuntimeError):  # no pickler is ready, or `_complete` must try another way
+        recorder = None
     finally:
         _ready.append(_new(Recorder))
+    return _complete(recorder, roots, leave)
 
 
 def record_briefly(roots: Any) -> Recorder | bytes:
-    """A record that nothing will be restored from. For plain data it is the pickle alone."""
-    recorder = _write(roots, ())
-    if not recorder.is_plain:
+    """A record that nothing will be restored from. For small, plain data it is the pickle alone."""
+    recorder: Recorder | None
+    try:
+        recorder = _ready.pop()
+        recorder.dump(roots)
+    except (IndexError, RuntimeError):
+        recorder = None
+    if recorder is None or recorder.nodes or len(recorder.chunks) > 1 or recorder.buffers:
         _ready.append(_new(Recorder))
-        return recorder
+        recorder = _complete(recorder, roots, ())
+        is_plain = len(recorder.chunks) == 1 and not recorder.buffers
+        return recorder.chunks[0] if is_plain else recorder
     image: bytes = recorder.chunks.pop()
     recorder.clear_memo()
     # A pickler keeps its tables at the largest size that they have had.
@@ -69,23 +82,17 @@ def record_briefly(roots: Any) -> Recorder | bytes:
     return image
 
 
-def _write(roots: Any, leave: Collection[int]) -> Recorder:
+def _complete(recorder: Recorder | None, roots: Any, leave: Collection[int]) -> Recorder:
+    """Write the nodes after the roots; or, with no recorder that has dumped them, everything."""
     try:
-        recorder = _ready.pop()
-    except IndexError:  # other threads have taken them all
-        recorder = _new(Recorder)
-    try:
-        recorder.dump(roots)
-        if recorder.nodes:
-            recorder.write_nodes(leave)
-        recorder.is_plain = len(recorder.chunks) == 1 and not recorder.buffers
-        return recorder
+        if recorder is None:
+            recorder = _new(Recorder)
+            recorder.dump(roots)
+        recorder.write_nodes(leave)
     except RuntimeError:  # nested too deeply, or another thread resized a container
-        pass
-    recorder = _new(FlatRecorder)
-    recorder.write(roots)
-    recorder.write_nodes(leave)
-    recorder.is_plain = False
+        recorder = _new(FlatRecorder)
+        recorder.write(roots)
+        recorder.write_nodes(leave)
     return recorder
 
 
@@ -103,13 +110,12 @@ def _new(kind: type[Recorder]) -> Recorder:
 class Recorder(pickle.Pickler):
     """What `record()` makes."""
 
-    __slots__ = ("__dict__", "buffers", "chunks", "held", "is_plain", "nodes")
+    __slots__ = ("__dict__", "buffers", "chunks", "held", "nodes")
 
     chunks: list[Any]  # the pickle, in pieces
     buffers: list[pickle.PickleBuffer]
     nodes: list[Any]
-    is_plain: bool  # it has one chunk, of 64 KB or so at most, and no nodes or buffers
-    held: HeldTwice | None  # that chunk
+    held: HeldTwice | None  # the whole record, if that is one chunk: 64 KB or so at most
     opaque: Collection[Any] = ()  # the nodes with state that cannot be reached
     kinds: Collection[type] = ()  # of the nodes
     _latest_kind: type | None = None
