@@ -86,15 +86,21 @@ class CheckedGuard(Guard):
             failures.clear()
         return seal
 
+    def _report_early_change(self) -> None:
+        self._report_change("the arguments changed as they were saved, so the call was not made")
+
     def _report_late_change(self) -> None:
-        """The result changed when nothing was left to decide the call afresh with."""
+        self._report_change("the result changed as it was returned, too late for a rollback")
+
+    def _report_change(self, what: str) -> None:
+        """Data changed at a moment when there was no sound copy to go back to."""
         if threading.active_count() > 1:  # then it is far likelier to be shared than to be hit
-            self.reporter.emit("disagreement", what="the result changed as it was returned")
+            self.reporter.emit("disagreement", what="data changed while the guard read it")
             return
         self.reporter.emit("gave_up")
         raise CorruptState(
-            "the result was damaged in memory just after it had passed. The call's changes to its "
-            "arguments stand, and may be damaged too; rebuild them from their source.",
+            f"{what}. Memory was hit: treat the arguments as lost, and rebuild them from their "
+            "source.",
             guard=self.name,
         )
 
@@ -141,7 +147,7 @@ class CheckedGuard(Guard):
 
     def _saving_entry(self) -> Function:
         """Every step here lies in one of the two windows, so all else is left to `_settle`."""
-        state = self.saving.state_with_arguments
+        state, on_change = self.saving.state_with_arguments, self._report_early_change
 
         def enter(*args: Any, **kwargs: Any) -> Any:
             is_built_in = not kwargs
@@ -149,7 +155,7 @@ class CheckedGuard(Guard):
                 if type(value) not in _BUILT_IN:
                     is_built_in = False
             if is_built_in:
-                seal = self._settle(args, kwargs, record((args, kwargs, state)))
+                seal = self._settle(args, kwargs, record((args, kwargs, state), (), on_change))
             else:
                 seal = self._settle(args, kwargs)
             if seal.is_quick and not seal.is_intact():

@@ -22,7 +22,7 @@ from ftguard._core.objects.basic import Unreadable
 
 PROTOCOL = 5
 _FIXED = (tuple, frozenset)  # their items cannot be filled in later
-_MOST_FOR_REUSE = 2048  # bytes
+_SMALL = 2048  # bytes of pickle
 _FEWEST_IN_BULK = 8  # below this, sorting nodes by type costs more than it saves
 
 # A node's number, and its attribute names, attribute values and content.
@@ -44,8 +44,14 @@ class _Chunks(list[Any]):
     write = list.append
 
 
-def record(roots: Any, leave: Collection[int] = ()) -> Recorder:
-    """Record `roots` and all they reach, except the state of objects whose ids are in `leave`."""
+def record(
+    roots: Any, leave: Collection[int] = (), on_change: Callable[[], None] | None = None
+) -> Recorder:
+    """Record `roots` and all they reach, except the state of objects whose ids are in `leave`.
+
+    With `on_change`, small and plain data is read a second time, which shows a hit on the pickle
+    before it had its checksum. It is called if the two differ: there is no telling which is right.
+    """
     recorder: Recorder | None
     try:
         # For plain data, these three steps are the time in which it is unprotected.
@@ -53,7 +59,10 @@ def record(roots: Any, leave: Collection[int] = ()) -> Recorder:
         recorder.dump(roots)
         first = checksum(recorder.chunks[0])
         if not recorder.nodes and len(recorder.chunks) == 1 and not recorder.buffers:
-            recorder.held = HeldTwice(first, recorder.chunks[0])
+            image = recorder.chunks[0]
+            if on_change and len(image) <= _SMALL and pickle.dumps(roots, PROTOCOL) != image:
+                on_change()
+            recorder.held = HeldTwice(first, image)
             return recorder
     except (IndexError, RuntimeError):  # no pickler is ready, or `_complete` must try another way
         recorder = None
@@ -78,7 +87,7 @@ def record_briefly(roots: Any) -> Recorder | bytes:
     image: bytes = recorder.chunks.pop()
     recorder.clear_memo()
     # A pickler keeps its tables at the largest size that they have had.
-    _ready.append(recorder if len(image) <= _MOST_FOR_REUSE else _new(Recorder))
+    _ready.append(recorder if len(image) <= _SMALL else _new(Recorder))
     return image
 
 

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ftguard import CorruptState, n_version, recovery_block, redundant, retry, stats
-from ftguard._core import checked, held
+from ftguard._core import checked, held, recorder
 from ftguard._core.seal import Seal
 from ftguard._core.snapshot import Snapshot
 from ftguard.testing import capture_events
@@ -151,8 +151,21 @@ def test_a_hit_after_the_verdict_is_recovered_from(monkeypatch, guard):
 def test_a_hit_while_the_copies_are_freed_is_detected(monkeypatch, guard):
     monkeypatch.setattr(checked.threading, "active_count", lambda: 1)
     hit_at_check(monkeypatch, 2)
-    with pytest.raises(CorruptState, match="just after it had passed"):
+    with pytest.raises(CorruptState, match="as it was returned"):
         GUARDS[guard]()(lambda xs: xs)([fresh(0.1)])
+
+
+@pytest.mark.parametrize("guard", GUARDS)
+def test_a_hit_on_the_pickle_before_its_checksum_is_detected(monkeypatch, guard):
+    def hit_first(image):
+        offset = ctypes.string_at(id(image), image.__sizeof__()).index(struct.pack(">d", 0.1))
+        ctypes.c_ubyte.from_address(id(image) + offset + 7).value ^= 1
+        return held.checksum(image)
+
+    monkeypatch.setattr(checked.threading, "active_count", lambda: 1)
+    monkeypatch.setattr(recorder, "checksum", hit_first)
+    with pytest.raises(CorruptState, match="as they were saved"):
+        GUARDS[guard]()(lambda xs: xs)([0.1])
 
 
 def test_a_result_that_another_thread_may_have_changed_is_only_reported(monkeypatch):
