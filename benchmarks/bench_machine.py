@@ -3,6 +3,7 @@
 import random
 import time
 
+from benchmarks.bench_campaign import make_sort
 from benchmarks.harness import Figure
 from ftguard.faults import campaign, compare
 
@@ -11,13 +12,7 @@ TRIALS = 1000
 
 def make_programs():
     """Local functions go to workers as copies, without this module's imports."""
-
-    def bubble(xs):
-        for end in range(len(xs) - 1, 0, -1):
-            for i in range(end):
-                if xs[i] > xs[i + 1]:
-                    xs[i], xs[i + 1] = xs[i + 1], xs[i]
-        return xs
+    bubble = make_sort()
 
     def padded(xs):
         for _ in range(1000):

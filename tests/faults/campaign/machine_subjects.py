@@ -6,23 +6,10 @@ import random
 import threading
 import time
 from array import array
-from collections import Counter
 
 _random = random.Random(0)
 NUMBERS = [_random.random() for _ in range(60)]
 DATA = array("d", (_random.random() for _ in range(20_000)))
-
-
-def bubble(xs):
-    for end in range(len(xs) - 1, 0, -1):
-        for i in range(end):
-            if xs[i] > xs[i + 1]:
-                xs[i], xs[i + 1] = xs[i + 1], xs[i]
-    return xs
-
-
-def is_sorted_input(result, old):
-    return result == sorted(result) and Counter(result) == Counter(old.xs)
 
 
 def hold(data):

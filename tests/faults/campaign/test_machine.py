@@ -17,6 +17,7 @@ from ftguard.reliability import INTELSAT_VI, estimate
 from ftguard.reports import campaign_html, print_campaigns
 from tests.faults.campaign import machine_subjects as subjects
 from tests.faults.campaign.machine_subjects import DATA, NUMBERS
+from tests.faults.campaign.subjects import bubble
 
 pytestmark = pytest.mark.usefixtures("machine_level")
 flips = partial(campaign, level="machine", workers=1)
@@ -31,7 +32,7 @@ def silent_bytes(report):
 
 @pytest.fixture(scope="module")
 def sort(machine_level):
-    return flips(subjects.bubble, (NUMBERS,), trials=200, classify=lambda trial, _: trial.kind)
+    return flips(bubble, (NUMBERS,), trials=200, classify=lambda trial, _: trial.kind)
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +46,7 @@ def test_trials_say_what_was_hit_and_where(sort):
     assert {"an argument's data", "the program counter"} <= hit
     assert any(what.startswith("register r") for what in hit)
     assert any(what.startswith(("register xmm", "register ymm")) for what in hit)
-    first = subjects.bubble.__code__.co_firstlineno
+    first = bubble.__code__.co_firstlineno
     in_sort = [sum(n.values()) for (_, line), n in sort.by_line.items() if 0 <= line - first < 6]
     assert sum(in_sort) > 120 and len(in_sort) > 1
     assert sort.share("crash", "sequence") > 0.5

@@ -22,7 +22,7 @@ from ftguard import events, testing
 from ftguard._workers import shipping
 from ftguard.faults._campaign import outcomes
 from ftguard.faults._campaign.caveats import tolerance_caveats
-from ftguard.faults._campaign.machine import confinement, frames
+from ftguard.faults._campaign.machine import confinement, frames, pages
 from ftguard.faults._campaign.machine.arguments import address_ranges
 from ftguard.faults._campaign.machine.children import PASSWORD, TIMER_SIGNAL
 from ftguard.faults._campaign.model import Action, CampaignError, Trial, shown
@@ -48,7 +48,7 @@ _ABSOLUTE, _TO_THREAD = 1, 4
 
 _libc = ctypes.PyDLL(None)  # keeps the GIL, so no other thread runs between arming and the call
 _libc.syscall.restype = ctypes.c_long
-_libc.syscall.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 4]
+_libc.syscall.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 5]
 
 
 class Loaded(NamedTuple):
@@ -64,7 +64,6 @@ class Ready(NamedTuple):
     """A runner's first message."""
 
     in_call: int  # the address of a word that is 1 during the call
-    started: int  # and of one that holds the time at which it began
     arguments: list[tuple[int, int]]
     argument_bytes: bytes
     functions: dict[int, frames.Function]
@@ -78,9 +77,9 @@ class Request(NamedTuple):
     is_fault_free: bool = False
 
 
-def tell_host(data: bytes, nanoseconds: int = 0) -> int:
+def tell_host(data: bytes, nanoseconds: int = 0, queued: int = 0) -> int:
     number = NUMBERS[confinement.CALL_TO_HOST]
-    return int(_libc.syscall(number, PASSWORD, data, len(data), nanoseconds))
+    return int(_libc.syscall(number, PASSWORD, data, len(data), nanoseconds, queued))
 
 
 def serve_as_template(payload: bytes, gate: int, folder: str) -> NoReturn:
@@ -161,6 +160,7 @@ class _Runner:
             gc.collect()
             # The host rewinds us to the return from this call, once for each run.
             delay = tell_host(ready)
+            before = _times_so_far() if delay == NEVER else None
             if rehearsal is not None:
                 self._run(rehearsal, NEVER)
                 renew_store()
@@ -168,7 +168,9 @@ class _Runner:
                 self._delay = NEVER
                 idle.answer((), {}, self._start, self._stop)
             ending = self._run(arguments, delay)
-            tell_host(_packed(*ending), self._ended - self._state[1])
+            took = self._ended - self._state[1]
+            queued = 0 if before is None else _queued_since(before, took)
+            tell_host(_packed(*ending), took, queued)
 
     def _warm_up(self, copy_arguments: Any) -> int:
         """Finish lazy imports, start workers, let the interpreter specialize; returns the time."""
@@ -199,7 +201,7 @@ class _Runner:
         except Exception:
             as_bytes = b""
         words = ctypes.addressof(self._words)
-        ready = Ready(words, words + 8, address_ranges(values), as_bytes, self._functions)
+        ready = Ready(words, address_ranges(values), as_bytes, self._functions)
         return pickle.dumps(ready)
 
     def _run(self, arguments: Arguments, delay: int) -> tuple[Any, BaseException | None, Any]:
@@ -226,7 +228,7 @@ class _Runner:
 
     def _set_timer(self, nanoseconds: int) -> None:
         self._setting[2], self._setting[3] = divmod(nanoseconds, 10**9)
-        _libc.syscall(NUMBERS["timer_settime"], self._timer, _ABSOLUTE, self._setting, None)
+        _libc.syscall(NUMBERS["timer_settime"], self._timer, _ABSOLUTE, self._setting, None, None)
 
     def _hear(self, event: events.Event) -> None:
         if len(self._events) < _MOST_EVENTS and (action := outcomes.action_of(event)):
@@ -270,6 +272,16 @@ class _Referee:
         unusual = outcomes.unusual(actions, self._usual_events)
         verdict = failure or outcomes.of_answer(self._subject, answer, self._expected[0], unusual)
         return {"verdict": verdict, "events": unusual, "shown": shown(answer)}
+
+
+def _times_so_far() -> tuple[int, int]:
+    return pages.queue_time(os.getpid()), time.thread_time_ns()
+
+
+def _queued_since(before: tuple[int, int], took: int) -> int:
+    """A wait may have come just outside the call, but the time that it ran was no wait."""
+    queued, ran = (now - then for now, then in zip(_times_so_far(), before, strict=True))
+    return max(min(queued, took - ran), 0)
 
 
 def _create_timer() -> int:

@@ -27,7 +27,8 @@ class Message(NamedTuple):
     """The leader has called the host, and waits for a reply."""
 
     data: bytes
-    nanoseconds: int
+    nanoseconds: int  # that the call took
+    queued: int  # and how many of those it spent waiting for a core
 
 
 class Timer(NamedTuple):
@@ -199,13 +200,13 @@ class Family:
 
     def _look_at_syscall(self, tid: int) -> Message | None:
         call = registers.current_syscall(tid)
-        password, address, length, nanoseconds, _, _ = call.args
+        password, address, length, nanoseconds, queued, _ = call.args
         if (call.name, tid, password) != (confinement.CALL_TO_HOST, self.leader, PASSWORD):
             if code := confinement.refusal(call, self.threads, self._gone):
                 registers.skip_syscall(tid, -code)
             return None
         with suppress(OSError, MemoryError):
             if 0 <= length < _LONGEST_MESSAGE:
-                return Message(memory.read(tid, address, length), nanoseconds)
+                return Message(memory.read(tid, address, length), nanoseconds, queued)
         registers.skip_syscall(tid, -errno.EFAULT)
         return None

@@ -86,5 +86,6 @@ def running_line(
         return None
     if (function := functions.get(code)) is None:
         return None
-    lines = (line for start, end, line in function.lines if start <= offset < end and line)
-    return function.span, next(lines, function.span.first)
+    # An instruction without a line, such as the jump at a loop's end, goes with the one before it.
+    lines = [line for start, _, line in function.lines if start <= offset and line]
+    return function.span, lines[-1] if lines else function.span.first

@@ -229,7 +229,7 @@ class Session:
     def _time_once(self) -> None:
         """One fault-free run may go wrong by chance, as when a guard's own deadline passes."""
         for tries_left in reversed(range(_TRIES)):
-            news = self._runner(False).run_until_timer(child.NEVER, self._template.patience)
+            news, undisturbed = self._runner(False).run_timed(self._template.patience)
             self._reset(False, news)
             try:
                 seconds = self._insist_on(news)
@@ -239,7 +239,7 @@ class Session:
                     raise
             else:
                 self._recent.append(seconds)
-                return self._unreported.append(seconds)
+                return self._unreported.append(undisturbed)
 
     def _after_fault_free(self, scattered: bool, news: News | None) -> None:
         self._reset(scattered, news)

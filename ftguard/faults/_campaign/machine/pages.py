@@ -70,6 +70,14 @@ def usage(tid: int) -> Usage:
     return Usage(fields[0].decode(), ticks / os.sysconf("SC_CLK_TCK"), faults, int(fields[20]))
 
 
+def queue_time(tid: int) -> int:
+    """The nanoseconds for which a thread has been ready, but without a core; 0 if unknown."""
+    try:
+        return int(proc_file(tid, "schedstat").split()[1])
+    except OSError:
+        return 0
+
+
 def stamp(processes: Iterable[int]) -> list[tuple[int, ...]]:
     """Stays the same for as long as `scan` would, and costs far less."""
     return [(pid, *usage(pid)[2:]) for pid in processes]

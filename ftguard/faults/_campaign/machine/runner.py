@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 
 from ftguard.faults._campaign.machine import frames, pages
-from ftguard.faults._campaign.machine.child import Ready
+from ftguard.faults._campaign.machine.child import NEVER, Ready
 from ftguard.faults._campaign.machine.children import Death, Family, Message, News, Timer
 from ftguard.faults._campaign.machine.rewind import Rewind
 from ftguard.faults._campaign.machine.spans import Spans, place
@@ -16,6 +16,7 @@ from ftguard.faults._process import memory
 
 _TIME_TO_STOP = 1.0
 _TIME_TO_SETTLE = 0.02
+_LEAST_SHARE_RUNNING = 0.05
 
 
 class Runner:
@@ -76,9 +77,18 @@ class Runner:
             if not isinstance(news, Timer):
                 return news
 
-    def started(self) -> int:
-        """The monotonic clock's nanoseconds at the start of the call."""
-        return self._read_word(self.ready.started)
+    def run_timed(self, limit: float) -> tuple[News | None, float]:
+        """A fault-free run, and its seconds without the waits for a core.
+
+        Or a load that came or went between two campaigns would pass for a loss or a gain.
+        """
+        others = {tid: pages.queue_time(tid) for tid in self.family.threads - {self.family.leader}}
+        news = self.run_until_timer(NEVER, limit)
+        if not isinstance(news, Message):
+            return news, 0
+        queued = max((pages.queue_time(tid) - then for tid, then in others.items()), default=0)
+        left = news.nanoseconds - news.queued - max(queued, 0)
+        return news, max(left, news.nanoseconds * _LEAST_SHARE_RUNNING, 1) / 1e9
 
     def running_line(self) -> tuple[Span, int] | None:
         return frames.running_line(self.family.leader, self._layout, self.ready.functions)
