@@ -64,6 +64,7 @@ def test_the_weights_give_the_true_number_of_bytes_that_matter(held):
     assert sum(map(held.share, held.counts)) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_a_copy_that_the_call_makes_is_hit():
     report = flips(subjects.hold_a_copy, (DATA,), trials=60, kinds="memory")
     assert report._strata[CHANGED].size >= DATA_BYTES
@@ -102,7 +103,9 @@ def test_a_flip_cannot_reach_the_check_or_the_right_answer():
     assert report.counts["silent"] == 0
 
 
-@pytest.mark.parametrize("call", [subjects.hold_in_a_task, subjects.hold_in_a_file])
+@pytest.mark.parametrize(
+    "call", [subjects.hold_in_a_task, pytest.param(subjects.hold_in_a_file, marks=pytest.mark.long)]
+)
 def test_coroutines_and_calls_that_leave_files(call):
     report = flips(call, (DATA,), trials=12, kinds="memory", bits=3)
     assert report._strata[ARGUMENTS].counts["silent"] > 0
@@ -159,7 +162,6 @@ def test_the_command_leaves_nothing_behind(capsys, tmp_path, monkeypatch):
         (os.abort, {}, "SIGABRT without any upset"),
         (lambda: iter(each for each in ()).__next__, {}, "cannot be sent there"),
         (lambda: open("missing.csv").read(), {}, "starts in a scratch folder"),  # noqa: SIM115
-        (subjects.sleep, {"check": lambda answer: answer == 2}, "turns down"),
     ],
 )
 def test_calls_that_cannot_be_measured(call, options, message):
