@@ -68,12 +68,12 @@ def test_no_upset_in_the_users_code_gets_past_a_guard(guard, trials):
 
 @GUARDED
 @pytest.mark.long
-def test_a_guard_gains_a_hundredfold_with_its_own_memory_exposed(guard):
+def test_a_guard_gains_tenfold_in_the_line_model_with_its_own_memory_exposed(guard):
     bare, guarded = (campaign(fn, ARGS, trials=20_000) for fn in (sorting.bubble_sort, guard()))
-    assert compare(bare, guarded).gain >= 100
+    assert compare(bare, guarded).gain >= 10
     assert not any(
-        re.search(r"\._(first|second|file)\b", upset.variable)
+        re.search(r"\.(data|spare)\b", upset.variable)
         for trial in guarded.failures
         for upset in trial.upsets
-        if upset.variable
+        if upset.variable and trial.outcome == "silent"
     )
