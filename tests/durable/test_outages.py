@@ -127,3 +127,22 @@ def test_a_server_that_is_silent_from_the_start(postgres_url):
     with Relay(postgres_url) as relay, PostgresStore(relay.url, timeout=0.05) as store:
         relay.silent = True
         assert "did not answer" in str(raised(StoreError, echo(store), 1))
+
+
+def test_a_queue_that_moves_is_no_outage(store, monkeypatch):
+    now, turns = [0.0], iter(range(50))
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+
+    class Contended:
+        """Each time that the caller asks, another has written, and a second has passed."""
+
+        def acquire(self, *args):
+            now[0] += 1
+            store._prompt_write_at = now[0]
+            return next(turns, None) is None
+
+        def release(self):
+            pass
+
+    monkeypatch.setattr(store, "_mutex", Contended())
+    assert store._entries() == [] and now[0] > store._timeout

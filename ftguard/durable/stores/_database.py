@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar, TypeVar
 
+from ftguard._core import blocking
 from ftguard._core.objects import Resource
 from ftguard._core.shield import shielded
 from ftguard.durable.stores import _file_locks
@@ -38,7 +39,7 @@ class Database(Resource, ABC):
         self._connection: Any = None
         self._format = FORMAT  # older only while the store is read without being migrated
         self._in_snapshot = False
-        self._unavailable_at = float("-inf")
+        self._unavailable_at = self._prompt_write_at = float("-inf")
         with _fork_gate:
             _databases.add(self)
 
@@ -97,23 +98,31 @@ class Database(Resource, ABC):
         return self._take_turn(work, False)
 
     def _take_turn(self, work: Callable[[], _T], writes: bool) -> _T:
-        timeout, queued = self._timeout, queued_since.get()
-        if queued is not None and queued < self._unavailable_at:  # it queued behind this outage
-            timeout -= time.monotonic() - queued
-        patience = Patience(timeout)
+        patience = Patience(self._timeout, self._time_spent_queueing())
         with shielded():
             try:
                 locked = self._mutex.acquire(False)
                 while not locked:
-                    locked = self._mutex.acquire(True, patience.next_wait())
+                    seconds = patience.next_wait_in_queue(self._prompt_write_at)
+                    locked = self._mutex.acquire(True, seconds)
                 try:
-                    return self._attempt(work, patience, writes)
+                    result = self._attempt(work, patience, writes)
+                    if writes and not patience.has_waited:
+                        self._prompt_write_at = time.monotonic()
+                    return result
                 finally:
                     self._mutex.release()
             except OutOfTime as error:
                 cause = str(error) or self._BUSY
             self._unavailable_at = time.monotonic()
             raise self._error(cause, Unavailable)
+
+    def _time_spent_queueing(self) -> float:
+        """For a thread or a journal, as far as an outage was the cause."""
+        waited, since = blocking.time_queued(), queued_since.get()
+        if since is not None and since < self._unavailable_at:
+            waited += time.monotonic() - since
+        return waited and min(waited, time.monotonic() - self._prompt_write_at)
 
     def _atomically(self, work: Callable[[], _T]) -> _T:
         self._execute(self._BEGIN)

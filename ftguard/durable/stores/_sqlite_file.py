@@ -286,6 +286,8 @@ class SQLiteFile:
         if self.has_its_files():
             self._clear_mark()  # left by a process that was killed in a checkpoint
             self.locks.unlock(*_DATABASE_IN_USE)
+            for file in self._side_files:  # newer SQLites look at the index's lock too
+                file.unlock(_INDEX_IN_USE)
 
 
 def _has_mark(database: LockedFile) -> bool:
