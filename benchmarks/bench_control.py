@@ -5,7 +5,7 @@ import zlib
 from functools import partial
 
 from benchmarks.harness import Figure, best_times, microseconds
-from ftguard import Critical, EccBuffer, self_test
+from ftguard import ControlLoop, Critical, EccBuffer, self_test, testing
 from ftguard.control import Block
 
 
@@ -21,7 +21,26 @@ def steps_in_a_millisecond():
     return round(2000 * 1e-3 / best)
 
 
+def small_blocks():
+    """Ten blocks that each add four numbers, as in McKay's benchmark."""
+    step = partial(smooth, 1)
+    plain = [[1.0, 2.0, 3.0, 4.0] for _ in range(10)]
+    state = [[Critical(value) for value in values] for values in plain]
+    loop = ControlLoop([Block(step, reads=v, writes=v, low=0, high=10) for v in state], period=60)
+
+    def bare():
+        for _ in range(3):
+            for values in plain:
+                values[:] = step(*values)
+
+    with testing.skip_waits():
+        times = best_times(2, 100, bare=bare, loop=partial(loop.run, 3))
+    ratio = times["loop"] / times["bare"]
+    return Figure("3 cycles of 10 small blocks / bare loop", ratio, detail=microseconds(times))
+
+
 def measure():
+    yield small_blocks()
     compute = partial(smooth, steps_in_a_millisecond())
     variables = [Critical(value) for value in (1.0, 2.0, 3.0, 4.0)]
     block = Block(compute, reads=variables, writes=variables, low=0, high=10)
