@@ -9,6 +9,7 @@ from hypothesis import given
 
 from ftguard._core.seal import Seal
 from tests.core.test_snapshot import Box, trees
+from tests.objects.kinds import KINDS
 
 
 @dataclasses.dataclass
@@ -69,3 +70,15 @@ def test_numbers_of_other_types_are_sealed_by_value():
     assert seal.is_intact()
     values[1] = np.float32(3)
     assert not seal.is_intact()
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
+def test_a_seal_outlasts_reading_and_sees_what_rollback_sees(kind):
+    pytest.importorskip(kind.library)
+    value = kind(1.5)
+    seal = Seal(value)
+    kind.read(value)
+    assert seal.is_intact()
+    if kind.change and "rollback" not in kind.otherwise:
+        kind.change(value, 2.5)
+        assert not seal.is_intact()
