@@ -2,7 +2,7 @@
 
 - `python` blocks join into one script; a page that defines tests runs under pytest.
 - A block of any language with title="name" is written to that file instead.
-- A page with a block marked needs="library" is skipped where that library is missing.
+- A page with the comment <!-- The examples need: one other --> is skipped without those libraries.
 - In `console` blocks, each line that starts with "$ " is run. `sh` and `text` blocks are not.
 """
 
@@ -17,9 +17,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(
-    r'^```(\w+)(?: title="([^"]+)")?(?: needs="\w+")?\n(.*?)^```$', re.MULTILINE | re.DOTALL
-)
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
 def has_examples(page):
@@ -38,7 +36,8 @@ def run(command, folder):
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path):
-    for library in re.findall(r'^```.* needs="(\w+)"$', page.read_text(), re.MULTILINE):
+    needs = re.findall(r"<!-- The examples need: (.*) -->", page.read_text())
+    for library in " ".join(needs).split():
         if find_spec(library) is None:
             pytest.skip(f"could not import {library!r}")
     script, commands = "", []
