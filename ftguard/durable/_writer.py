@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import pickle
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +25,7 @@ _LEAST_BETWEEN_SNAPSHOTS = 1000
 _ROW_BYTES = 200
 _DIGEST_WORK_EACH = 4
 _DIGEST_WORK_AT_FIRST = 2000
+_PICKLE_PROTOCOL = 5
 
 
 class Writer:
@@ -134,9 +136,12 @@ class Writer:
     def transact(self, transaction: Transaction, args: Args, kwargs: Kwargs) -> Any:
         assert self.claim
         entry_id, position = self._log.entry.id, self.position + 1
-        record = Record.of(entry_id, LOG, position, (args, kwargs, []), transaction.detail)
         needs_copies = bool(kwargs) or not ATOMS.issuperset(map(type, args))
-        if needs_copies:
+        if not needs_copies:  # such arguments name no class, and are sure to load again
+            payload = pickle.dumps((args, {}, []), _PICKLE_PROTOCOL)
+            record = Record(entry_id, LOG, position, "pickle", "", transaction.detail, payload)
+        else:
+            record = Record.of(entry_id, LOG, position, (args, kwargs, []), transaction.detail)
             args, kwargs, _ = record.value()  # what a replay will get, out of the caller's reach
         if transaction.check:
             transaction.admit(self.state, args, kwargs)
