@@ -3,64 +3,55 @@
 from __future__ import annotations
 
 import random
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from types import CodeType, ModuleType
 from typing import Any
 
-from ftguard._core.objects import ATOMS
+from ftguard._core.objects import has_state
 from ftguard._core.snapshot import Snapshot
+from ftguard.faults._campaign.lasting import Lasting
 from ftguard.faults._mutation.target import Target
 
 SEED = 0  # of `random`, at the start of each run
-_CONTAINERS = (list, dict, set, bytearray, deque)
 
 
 class State:
     """Its closure, its defaults, its caches, the globals that it names, and `random`."""
 
     def __init__(self, target: Target) -> None:
-        function = target.function
+        function, namespace = target.function, target.function.__globals__
         self._caches = target.caches
         self._cells = []
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # an empty cell
                 value = cell.cell_contents
                 if not callable(value) and not isinstance(value, ModuleType):
-                    self._cells.append((cell, value))
-        self._namespace = namespace = function.__globals__
-        self._globals = {n: namespace[n] for n in _names(function.__code__) if n in namespace}
+                    self._cells.append(cell)
+        codes = list(_codes_in(function.__code__))
+        named = [namespace[name] for code in codes for name in code.co_names if name in namespace]
         defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
-        roots = [each for each in (*self._globals.values(), *defaults) if _is_container(each)]
-        roots += [value for _, value in self._cells if type(value) not in ATOMS]
-        self._saved = Snapshot(roots) if roots else None
+        held = [*named, *defaults, *self.closure()]
+        self._holds_data = any(map(has_state, held))
+        self._lasting = Lasting([function, *held], [(code, namespace) for code in codes])
         self._random = random.Random(SEED).getstate()
 
     def closure(self) -> list[Any]:
-        return [cell.cell_contents for cell, _ in self._cells]
+        return [cell.cell_contents for cell in self._cells]
 
     def detached(self, value: Any) -> Any:
         """`value`, safe from the next `reset`."""
-        return value if self._saved is None else Snapshot([value]).copy(share_opaque=True)[0][0]
+        return Snapshot([value]).copy(share_opaque=True)[0][0] if self._holds_data else value
 
     def reset(self) -> None:
-        for cell, value in self._cells:
-            cell.cell_contents = value
-        self._namespace.update(self._globals)
         for cache in self._caches:
             cache.cache_clear()
-        if self._saved is not None:
-            self._saved.restore()
+        self._lasting.restore()  # what it cannot put back shows when the original is run again
         random.setstate(self._random)
 
 
-def _is_container(value: object) -> bool:
-    return issubclass(type(value), _CONTAINERS)
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes_in(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _codes_in(constant)
