@@ -252,3 +252,63 @@ def test_summaries_of_named_tests(saved):
     assert read_execution_times(saved(times)) == {"a": (1, 7, 4), "b": (2, 1, 6)}
     results = "test,a,b\nTotal,1,0\nsort,pass,pass\nmax,fail,pass\nfind,pass,pass\n"
     assert read_failure_table(saved(results)).histogram == (2, 1, 0)
+
+
+HOURS = (3, 9, 20, 44, 90, 150)
+SPRINTS = [f"Sprint {n}" for n in range(1, 6)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("TBF\n30 min\n2 h\n1 d\n45 min\n", "row 3.*one unit"),
+        ("gap,unit\n30,min\n50,min\n2,Hours\n", "row 4.*one unit"),
+        (by("sprint", [*SPRINTS, "Target"]), "'Target'.*names no period"),
+        (by("sprint", [*SPRINTS, "(blank)"]), "names no period"),
+        (by("release", ["2.1.0", "2.0.1", "2.0.0", "1.10.0", "1.9.2", "1.9.1"]), "earliest row"),
+        (by("weeks ago", range(1, 7)), "earliest row"),
+        (by("failure time", HOURS, (1, 1, 3, 1, 2, 1), "Qty"), "row 4.*may count"),
+        (by("week", range(1, 7), heading="open bugs"), "only numbers the rows.*--column"),
+        (by("month", (11, 12, 1, 2, 3, 4)), "across years write 2024-01"),
+        (
+            "Key,Summary,Created\nA-1,x,2025-03-02\nA-2,y,2025-03-09\nA-2,y,2025-03-09\n",
+            "row 4: 'A-2'.*second row",
+        ),
+    ],
+)
+def test_what_would_be_misread_is_refused_with_its_cause(saved, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read_failures(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        by("sprint", [*SPRINTS, "Hardening"]),
+        by("release", ["1.9.1", "1.9.2", "1.10.0", "2.0.0", "2.0.1", "2.1.0"]),
+        by("weeks ago", range(6, 0, -1)),
+    ],
+)
+def test_labels_in_order_of_time_give_a_unit_of_time_a_row(saved, text):
+    assert read_failures(saved(text)) == FailureCounts(range(1, 7), COUNTS)
+
+
+@pytest.mark.parametrize("name", ["F/S", "State F or S"])
+def test_a_suspension_is_no_failure(saved, name):
+    data = read_failures(saved(by("failure time", HOURS, "FFFFFS", name)))
+    assert data == FailureTimes(HOURS[:-1], end=150)
+
+
+def test_a_comparison_is_not_taken_for_an_equality(saved):
+    with pytest.raises(ValueError, match="where takes"):
+        read_failures(saved(by("week", range(1, 7))), where="week>=3")
+
+
+def test_pull_requests_among_issues_are_pointed_out(saved, caplog):
+    items = [{"created_at": f"2025-03-{day:02}T18:00:00Z"} for day in DAYS]
+    items[2]["pull_request"] = {"merged_at": None}
+    path = saved(json.dumps(items), "issues.json")
+    with caplog.at_level(logging.INFO, "ftguard"):
+        read_failures(path)
+    assert "pull requests (1)" in caplog.text
+    assert read_failures(path, where="pull_request=").total == 5

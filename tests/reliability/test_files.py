@@ -165,7 +165,7 @@ def test_layouts(saved, text, options, expected):
         ("1,5\n2,25", {}, "row 1.*one number or two"),
         ('IF,note\n1,"open\n2,b\n3,c', {}, "row 2.*never closed"),
         ("IF,IF\n1,2", {}, "same name"),
-        ("a,b\n7,3\n5,4", {}, "--column b"),
+        ("a,b\n7,3\n5,4", {}, "--column a"),
         ("time,indicator\n1,2", {}, "row 2.*0 or 1"),
         ("time,indicator\n1,0", {}, "no row has a failure"),
         ("T,removed,run time\n1,2,3", {}, "named failures"),

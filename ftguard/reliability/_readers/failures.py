@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import accumulate, compress
+from itertools import accumulate, compress, pairwise
 
 from ftguard._core.options import flag, one_of
 from ftguard.reliability._checks import positive
@@ -30,6 +30,11 @@ KINDS = {
 _COUNTED = ("counts", "cumulative-counts")
 _GIVE = {kind: option("kind", kind) for kind in KINDS}
 _TRACKER_FIELDS = re.compile(".*type|tracker|kind|resolution|status|statereason|labels?|tags")
+_ISSUE_NAMES = re.compile("(issue|bug|workitem)?(key|id|number)")
+_NO_PERIOD = re.compile(
+    r"(?i)\W*(target|goal|plan(ned)?|budget|forecast|expected|backlog|blank|unknown|unassigned"
+    r"|others?|none|n/a)\W*"
+)
 _NO_FAILURES = re.compile(
     r"(?i)\b(story|epic|task|feature|improvement|enhancement|question|documentation|duplicate"
     r"|invalid|won.?t.?(fix|do)|not.a.bug|cannot reproduce|not.planned)\b"
@@ -128,7 +133,7 @@ class _Layout:
             raise self.table.error(
                 f"no column has a name that says what it holds; {self.table.describe_columns()}. "
                 "Name one IF (gaps), FT (cumulative times), FC (counts) or date; or choose it, as "
-                f"in {found[-1].choice}, and give its kind (--kind)"
+                f"in {found[0].choice}, and give its kind (--kind)"
             )
         return found[0]
 
@@ -145,6 +150,7 @@ class _Layout:
         kept = sorted(row.number for row in self.table.rows)
         if kind == "gaps" and any(kept[0] < row < kept[-1] for row in self.table.filtered):
             raise self.column.error("would lose the time in the filtered rows. Use failure times")
+        self._refuse_mixed_units()
         if kind in _COUNTED:
             return self._intervals(self._counts(kind))
         failed = [True] * len(self.table.rows)
@@ -168,6 +174,13 @@ class _Layout:
                 raise column.error(f"{cause}. Give {' or '.join(_GIVE[k] for k in _COUNTED)}")
         if self.role in KINDS:
             return str(self.role)
+        rest = [other for other in self.others if other.holds == "number"]
+        if rest and not self.chosen and roles.numbers_rows(column):
+            raise self.table.error(
+                f"{column} only numbers the rows, and no other name says what its column holds; "
+                f"{self.table.describe_columns()}. Choose the failures' column with column= "
+                "(--column), and give its kind (--kind)"
+            )
         numbers = amounts(column, tail=True)
         if self.role is None and roles.holds_counts(column) and "number" not in self.roles:
             periodic = any(other.names_periods for other in self.others) or "dates" in self.roles
@@ -186,8 +199,32 @@ class _Layout:
             advice += f"; if another column counts failures, {_GIVE['counts']}"
         raise column.error(f"{cause}, so its meaning is unclear. {advice}", [*drops, 0][0])
 
+    def _refuse_mixed_units(self) -> None:
+        """As in "30 min" above "2 h", where the unit stands in the next column."""
+        timed = [self.column, *map(self.roles.get, ("gaps", "times", "clock", "lengths"))]
+        for before, column in pairwise(self.table.columns):
+            if before in timed and before.holds == "number" and column.holds == "text":
+                units = [values.UNITS.get(str(cell).lower()) for cell in column.cells]
+                cause = f"is not the first row's unit. Write all of {before} in one unit"
+                column.refuse(units[0].__ne__, units if all(units) else (), cause)
+
+    def _is_titled(self) -> bool:
+        return any(other.key in ("title", "summary", "subject") for other in self.others)
+
+    def _refuse_repeated_issues(self) -> None:
+        """Pages of an export may overlap."""
+        named = (other for other in self.others if _ISSUE_NAMES.fullmatch(other.key))
+        if self._is_titled() and (names := next(named, None)):
+            first: dict[tuple[object, ...], int] = {}
+            rows = self.table.rows
+            again = (first.setdefault(tuple(row.cells), row.number) != row.number for row in rows)
+            names.refuse(bool, again, "has a second row, the same as its first. Delete one")
+
     def _note_other_issues(self) -> None:
         for column in self.others:
+            if column.key == "pullrequest" and (pulls := sum(map(bool, column.cells))):
+                advice = f"To leave them out, use --where '{column.name}='"
+                self.table.reading.notes.append(f"Counted too: pull requests ({pulls}). {advice}.")
             cells = map(str, column.cells if _TRACKER_FIELDS.fullmatch(column.key) else ())
             if found := Counter(match[0] for match in map(_NO_FAILURES.search, cells) if match):
                 held = ", ".join(f"{word} ({rows})" for word, rows in found.most_common(4))
@@ -196,6 +233,7 @@ class _Layout:
 
     def _dates(self, failed: list[bool]) -> Failures:
         self.calendar = Calendar(self.column, self.start, self.day_first)
+        self._refuse_repeated_issues()
         for other in self.others if not self.told and self.calendar.is_regular() else ():
             counted = roles.holds_counts(other) and other not in self.used
             if counted and set(steps(other.numbers)[1:]) not in ({1}, {-1}):
@@ -210,11 +248,17 @@ class _Layout:
             self._check_order()
             return list(accumulate(abs(float(gap)) for gap in amounts(self.column, tail=True)))
         advice = f"Correct or sort the rows; if they are gaps, give {_GIVE['gaps']}"
+        if "dates" in self.roles:
+            advice += f"; to use {self.roles['dates']} instead, {_GIVE['dates']}"
         rising(self.column, amounts(self.column), f"is too early: time runs backwards. {advice}")
         return self.column.numbers
 
     def _times(self, kind: str, failed: list[bool]) -> FailureTimes:
         times, unit, gaps = self._moments(kind), self.column.unit, self.roles.get("gaps")
+        if (repeats := self.roles.get("repeats")) and not self.chosen:
+            advice = f"If so, name it failures; if each row is one, give {self.column.choice}"
+            several = ((values.number(cell) or 0) > 1 for cell in repeats.cells)
+            repeats.refuse(bool, several, f"may count the row's failures. {advice}")
         if gaps and self.role == kind == "times" and not (self.chosen or self.table.filtered):
             if gaps.unit in (None, unit):
                 roles.agree(self._use("gaps", "a check"), self.column, rounded=True)
@@ -235,6 +279,11 @@ class _Layout:
         for other in self.others:
             first = other.index == 0 and other not in self.roles.values()
             labels = roles.label_numbers(other)
+            if other.key.endswith("ago"):
+                rising(other, [-label for label in labels], cause)
+                continue
+            if first and not labels and other.holds == "text" and roles.counts_back(other):
+                raise other.error("runs from newest to oldest. Put the earliest row first")
             counts_down = other.holds == "text" and set(steps(labels)[1:]) == {-1}
             if first or counts_down or other.names_periods or other is self.roles.get("number"):
                 rising(other, labels, cause)
@@ -255,6 +304,9 @@ class _Layout:
         clock, meaning, ends, unit = self._ends()
         self.used[clock] = f"{self.used.get(clock, '')}{meaning}"
         advice = "Correct or sort the rows; if they are lengths, name the column 'length'"
+        if clock.names_periods and not clock.key.endswith("s"):
+            advice = "Give each period one row, the earliest first, and across years write 2024-01 "
+            advice += "or 2024-W05; to keep one of several series, use where= (--where)"
         rising(clock, ends, f"is not later: time runs backwards or stops. {advice}", strict=True)
         if ends[0] == 0 and counts[0]:
             advice = f"If it holds starts, shift it by one row; if numbers, {option('start', -1)}"
@@ -273,8 +325,7 @@ class _Layout:
             return lengths, "the intervals' lengths", [*accumulate(amounts(lengths))], lengths.unit
         if "dates" in found and not timed:
             self.calendar = Calendar(found["dates"], self.start, self.day_first)
-            titled = any(other.key in ("title", "summary", "subject") for other in self.others)
-            if titled and not (self.told or self.calendar.is_regular()):
+            if self._is_titled() and not (self.told or self.calendar.is_regular()):
                 advice = f"Give {_GIVE['dates']} if each row is one failure, or {_GIVE['counts']}"
                 raise self.column.error(f"may count an issue's repeats. {advice}")
             meaning = f"the intervals' {'starts' if self.calendar.marks_starts() else 'ends'}"
@@ -289,12 +340,16 @@ class _Layout:
             if (other is clock or other.names_periods) and (labels := roles.label_numbers(other)):
                 return other, "the intervals", [n - labels[0] + 1 for n in labels], other.unit
         for other in self.others:
+            if other.names_periods:
+                cause = "names no period. Delete the row, or label it like the others"
+                other.refuse(_NO_PERIOD.fullmatch, map(str, other.cells), cause)
             if other.holds == "number" and other not in self.roles.values():
                 gaps = steps(other.numbers)
                 if gaps != self.column.numbers and len({*gaps[1:]}) > 1 and min(gaps[1:]) > 0:
                     advice = "If so, name it T; if not, add a column T that does"
                     raise other.error(f"may hold the ends of unequal intervals. {advice}")
-        return self.column, " (one unit of time a row)", [*range(1, len(self.table.rows) + 1)], None
+        meaning = " (one unit of time a row, the earliest first)"
+        return self.column, meaning, [*range(1, len(self.table.rows) + 1)], None
 
     def _from_start(self, clock: Column) -> list[Number]:
         """The ends of the intervals, on a clock that may not have stood at 0 when testing began."""

@@ -45,6 +45,8 @@ _NAMES = (
     ("censored", "(is|right)?(censored|censoring|censor|cens|suspended|suspension)(flag)?"),
     ("indicator", "(failure|event)?indicator"),
     ("status", "status|state|event|type|outcome|(is)?(failed|failure)|observed|delta|flag"),
+    ("status", "(state|status)?f(or)?s?"),  # "F/S": failed or suspended
+    ("repeats", "quantity|qty|frequency|occurrences|numberinstate"),
     ("removed", "removed|errorsremoved|corrected|fixed"),
     ("run_times", "runtimes?|(running|operating)(time)?|run"),
 )
@@ -165,6 +167,14 @@ def label_numbers(column: Column) -> list[Number]:
     found = [re.fullmatch(r"(\D*?)(\d{1,9})(?:\.0)?", str(cell)) for cell in column.cells]
     alike = all(found) and len({match[1].casefold() for match in found if match}) == 1
     return [int(match[2]) for match in found if match] if alike else []
+
+
+def counts_back(column: Column) -> bool:
+    """Whether the labels fall throughout, as the releases "1.10.0", "1.9.2" and "1.9.1" do."""
+    texts = [str(cell)[:80] for cell in column.cells]
+    parts = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
+    alike = len({values.form(text) for text in texts}) == 1
+    return alike and len(parts) > 3 and all(a > b for a, b in pairwise(parts))
 
 
 def numbers_rows(column: Column) -> bool:

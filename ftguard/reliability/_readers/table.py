@@ -94,7 +94,7 @@ class Table:
 
     def _filter(self, condition: str) -> None:
         """A cell may list values, as GitHub's labels do, and a name may repeat, as Jira's do."""
-        if not (parts := re.fullmatch(r"(.+?)(!?)==?(.*)", condition)):
+        if not (parts := re.fullmatch(r"(.+?)(!?)==?(.*)", condition)) or parts[1][-1] in "<>~":
             raise ValueError(f"where takes COLUMN=VALUES or COLUMN!=VALUES; got {condition!r}")
         if not (indexes := _matches(parts[1], self.names)):
             raise self.error(f"there is no column {parts[1]!r}; {self.describe_columns()}")
