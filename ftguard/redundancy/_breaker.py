@@ -203,13 +203,14 @@ class CircuitBreaker(Resource, Block):
         failure_on_entry: tuple[Ticket] | None,
     ) -> None:
         """Count the outcome of one call."""
+        last = _last_failure.get()
+        if last is not None and last is not failure_on_entry and last[0] is ticket:
+            # A nested call failed. Passing that on is no second failure, nor hiding it a success.
+            return
         if error is None:
             if circuit.passed(ticket):
                 self._report(reporter, "reinstated")
         elif self._is_failure(error):
-            last = _last_failure.get()
-            if last is not None and last is not failure_on_entry and last[0] is ticket:
-                return
             _last_failure.set((ticket,))
             if circuit.failed(ticket):
                 self._report(reporter, "locked_out", error=error, cooldown=self._policy.cooldown)
@@ -305,7 +306,7 @@ class _BreakerGuard(Guard):
             if kind not in _PLAIN and (is_unfinished(kind) or is_future(kind)):
                 refuse(target, result)
             if phase.in_a_row or phase.window is not None:
-                circuit.passed(phase)
+                breaker._count(circuit, phase, None, own, failure_on_entry)
             return result
 
         return enter

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC
+from itertools import islice
+from traceback import walk_tb
 from typing import TYPE_CHECKING, Any
 
 from ftguard._core import clock, options
@@ -13,15 +15,16 @@ from ftguard.errors import CircuitOpen
 if TYPE_CHECKING:
     from tenacity import RetryCallState
 
-_MOST_CAUSES = 10
+_MOST_CAUSES = 100
 
 
 def retry_after(max: options.Duration = 300) -> Callable[[RetryCallState], float]:
     """A `wait=` for `@retry` that obeys the server's `Retry-After` header.
 
     The header may hold seconds or a date. It is read from the errors of requests, httpx, aiohttp
-    and urllib, also as the cause of your own error, and from a response that `accept` rejected.
-    After `CircuitOpen`, the wait is the breaker's. In any other case it is the usual back-off.
+    and urllib, also behind your own error or in an exception group, and from a response that
+    `accept` rejected. After `CircuitOpen`, the wait is the breaker's. In any other case it is the
+    usual back-off.
 
     Args:
         max: The longest wait, whatever the server asks, in seconds or as a `timedelta`.
@@ -58,12 +61,25 @@ class _RetryAfter:
 
 def _sources(outcome: object) -> Iterator[object]:
     """What may have headers. Tests are against None, since a failed response can be falsy."""
-    for _ in range(_MOST_CAUSES):
-        if outcome is None:
-            return
-        yield getattr(outcome, "response", None)
-        yield outcome
-        outcome = getattr(outcome, "__cause__", None)
+    found = [outcome]
+    for each in islice(found, _MOST_CAUSES):
+        yield getattr(each, "response", None)
+        yield each
+        if isinstance(each, BaseException):
+            found += _causes(each)
+
+
+def _causes(error: BaseException) -> list[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        return list(error.exceptions)
+    if error.__cause__ is not None:
+        return [error.__cause__]
+    handled = error.__context__
+    if handled is None or handled.__traceback__ is None:
+        return []
+    # One that the guard's caller is handling belongs to another request.
+    frames = (frame for frame, _ in walk_tb(error.__traceback__))
+    return [handled] if handled.__traceback__.tb_frame in frames else []
 
 
 def _asked_by(source: object) -> float | None:

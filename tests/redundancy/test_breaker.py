@@ -376,3 +376,20 @@ def test_a_call_from_before_a_lockout_does_not_end_it(guard, events):
 
     get(host="slow")
     assert kinds(events)[-1] == "locked_out"
+
+
+@pytest.mark.parametrize("rate", [None, 0.9])
+def test_a_call_that_hides_a_nested_failure_is_no_success(rate):
+    breaker = CircuitBreaker(after=3, rate=rate)
+    fetch = breaker(service)
+
+    @breaker
+    def fetch_or_default():
+        with contextlib.suppress(OSError):
+            fetch(OSError())
+
+    fetch_or_default()
+    with breaker, contextlib.suppress(OSError):
+        fetch(OSError())
+    fetch_or_default()
+    assert breaker.state == "open"

@@ -114,3 +114,35 @@ def test_no_header_breaks_it(header):
 
 def test_it_adds_to_tenacitys_strategies():
     assert wait_for("7", tenacity.wait_fixed(1) + retry_after()) == 8
+
+
+def be_busy():
+    error = OSError()
+    error.headers = {"Retry-After": "42"}
+    raise error
+
+
+def wait_after(function):
+    with use_clock(FakeClock()) as clock, pytest.raises((LookupError, ExceptionGroup)):
+        retry(on=Exception, attempts=2, wait=retry_after())(function)()
+    return clock.waits[0]
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda error: LookupError(), lambda error: ExceptionGroup("", [KeyError(), error])]
+)
+def test_the_header_is_found_behind_another_error_and_in_a_group(wrap):
+    def fetch():
+        try:
+            be_busy()
+        except OSError as error:
+            raise wrap(error) from None
+
+    assert wait_after(fetch) == 42
+
+
+def test_an_error_that_the_caller_is_handling_sets_no_wait():
+    try:
+        be_busy()
+    except OSError:
+        assert wait_after(lambda: {}["mirror"]) < 1
