@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 
 
+class NeedsTrio(Unguardable):
+    """The code under test cannot run on asyncio."""
+
+
 class Spawned(NamedTuple):
     """A task that runs beside its starter, and is not cancelled with it."""
 
@@ -223,6 +227,29 @@ def current() -> EventLoop:
     if loop is None:
         raise Unguardable("a guard on async code needs asyncio or trio to run it")
     return loop
+
+
+def run_on_asyncio(work: Awaitable[_T]) -> _T:
+    """Run the code under test. If it needs trio, that is a refusal, and no failure of the code."""
+    try:
+        return ASYNCIO.run(work)
+    except Exception as error:
+        if any(map(_is_trio_missing, (error, error.__cause__))):
+            raise NeedsTrio(
+                "async code is tested on asyncio, and this needs trio. Give a plain function "
+                "that calls trio.run(), or write it with anyio"
+            ) from error
+        raise
+
+
+def _is_trio_missing(error: BaseException | None) -> bool:
+    if type(error) is not RuntimeError or "trio" not in sys.modules:
+        return False
+    from traceback import walk_tb
+
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    in_trio = bool(modules) and modules[-1].startswith("trio.")
+    return in_trio and any(words in str(error) for words in ("bad yield", "async context"))
 
 
 def raise_into_thread(error: BaseException) -> None:

@@ -6,12 +6,13 @@ import inspect
 import os
 import tempfile
 import traceback
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ftguard._core import loops
 from ftguard._core.call import Args, Function, Kwargs
 from ftguard._core.guard import check_guardable, is_async, name_of
 from ftguard._core.parameters import POSITIONAL, parameters_of
@@ -199,14 +200,7 @@ def broken_without_fault(name: str, broken: Broken) -> ValueError:
 
 def finished(result: Any) -> Any:
     """The result itself, or what it gives in a new event loop."""
-    if not inspect.isawaitable(result):
-        return result
-    import asyncio
-
-    async def awaited(work: Awaitable[Any]) -> Any:
-        return await work
-
-    return asyncio.run(awaited(result))
+    return loops.run_on_asyncio(result) if inspect.isawaitable(result) else result
 
 
 def refuse_running_loop(what: str, *steps: Step | None) -> None:

@@ -388,3 +388,31 @@ def test_a_refused_method_of_a_built_in_type_names_the_form_that_works():
     refusal = pytest.raises(TypeError, match=r'dotted name.*"socket\.socket\.recv"')
     with refusal, inject(socket.socket.recv, raises=OSError):
         pass
+
+
+def test_a_result_made_by_a_subscripted_class_is_foreseen():
+    class Request(Awaitable):
+        def __await__(self):
+            return asyncio.sleep(0, "real").__await__()
+
+    text_request = Request[str]
+
+    def get():
+        return text_request()
+
+    async def fetch():
+        return await get()
+
+    with inject(get, returns="fake"):
+        assert asyncio.run(fetch()) == "fake"
+
+
+def test_with_no_delay_an_error_comes_when_the_result_is_awaited():
+    def get():
+        return asyncio.sleep(0)
+
+    async def fetch_all():
+        return await asyncio.gather(get(), get(), return_exceptions=True)
+
+    with inject(get, raises=OSError, delay=0, on_call=2):
+        assert [type(each) for each in asyncio.run(fetch_all())] == [type(None), OSError]

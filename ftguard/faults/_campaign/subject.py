@@ -10,6 +10,7 @@ from functools import partial
 from types import AsyncGeneratorType, CodeType, CoroutineType, GeneratorType, MethodType
 from typing import Any, NamedTuple
 
+from ftguard._core import loops
 from ftguard._core.agreement import Agreement
 from ftguard._workers import shipping
 from ftguard.faults._campaign import bits, live
@@ -91,9 +92,7 @@ class Subject(NamedTuple):
             result = list(result)
         stop()
         if type(result) in (CoroutineType, AsyncGeneratorType):
-            import asyncio
-
-            result = asyncio.run(_awaited(result, start, stop))
+            result = loops.run_on_asyncio(_awaited(result, start, stop))
         if result is not None:
             return result
         given = (*args, *kwargs.values())

@@ -11,7 +11,7 @@ from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from enum import Flag, auto
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType
-from typing import Any
+from typing import Any, get_origin
 
 from ftguard._core.call import Args, is_future
 from ftguard._core.guard import is_async
@@ -80,8 +80,8 @@ def expected_form(target: Any, args: Args, depth: int = _MOST_CALLS_DEEP) -> For
         return expected_form(target.__func__, (target.__self__, *args), depth)
     if type(target) is partial:
         return expected_form(target.func, (*target.args, *args), depth)
-    if isinstance(target, type):
-        return form_of(target)
+    if isinstance(cls := get_origin(target) or target, type):  # `Request[Response]` is a class too
+        return form_of(cls)
     if is_async(target):
         return Form.AWAIT
     if type(target) is not FunctionType or not depth:

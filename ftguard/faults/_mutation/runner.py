@@ -16,6 +16,7 @@ from itertools import islice
 from types import CodeType
 from typing import Any, NamedTuple
 
+from ftguard._core import loops
 from ftguard._core.agreement import Agreement
 from ftguard._core.call import Args, Function, Kwargs
 from ftguard._core.snapshot import Snapshot
@@ -149,11 +150,11 @@ class Runner:
                 result, IOBase
             )
             if isawaitable(result) or isinstance(result, AsyncIterator):
-                import asyncio
-
-                result = asyncio.run(_finished(result))
+                result = loops.run_on_asyncio(_finished(result))
             elif yields:
                 result = list(islice(result, MOST_ITEMS))
+        except loops.NeedsTrio:
+            raise
         except caught as error:
             return Outcome(None, type(error), ((), {}), [], False)
         call = tuple(map(_comparable, args)), {k: _comparable(v) for k, v in kwargs.items()}
