@@ -31,7 +31,7 @@ from ftguard.faults._campaign.strata import (
 )
 from ftguard.faults._scratch_store import scratch_root
 
-_TIME_EVERY = 16  # trials between fault-free runs, which time the call and check the runner
+_TIME_EVERY = 32  # trials between fault-free runs, which time the call and check the runner
 _FIRST_TIMINGS = 5
 _WINDOW = 1.15  # times the call's usual length, so that the end of a slow run is hit too
 _MARGIN = 5000  # nanoseconds more, since a short call varies by more than that factor

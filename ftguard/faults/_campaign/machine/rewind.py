@@ -28,6 +28,7 @@ _MAP_FIXED = 0x10
 _BLOCK = 64
 _MOST_PAGES_BY_BLOCK = 500
 _LARGE_BUFFER = 1 << 16
+_MOST_LITTER = 1 << 15
 _PATIENCE = 5.0
 
 
@@ -197,6 +198,13 @@ class Rewind:
                 return False
         now = pages.scan(self._processes)
         new = (now.written | (self.start.resident - now.resident)) - self._dirty.spans
+        litter = new - self._whole.spans
+        if self._stamp is not None and litter.size > _MOST_LITTER:
+            # Left in place, what one wild run touched would count as memory of all later runs.
+            for start, end in litter:
+                pid, address = pid_and_address(start)
+                self._make_call(pid, "madvise", address, end - start, mmap.MADV_DONTNEED)
+            new -= litter
         if new:
             self._dirty = self._whole.part(self._dirty.spans | new)
         self._stamp = pages.stamp(self._processes)
