@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
     grade: Grade = None
-    if arguments.target.endswith(".json"):
+    if arguments.target.lower().endswith(".json"):
         report, grade = storage.read(arguments.target, FORMAT, _saved)
     else:
         try:
@@ -102,7 +102,7 @@ def _check(arguments: argparse.Namespace) -> None:
         if name:
             check_writable(option, name)
     if arguments.export:
-        if arguments.target.endswith(".json"):
+        if arguments.target.lower().endswith(".json"):
             raise ValueError(
                 "a saved report has its tests as text only; --export needs the function"
             )

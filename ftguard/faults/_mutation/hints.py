@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import ast
+import dataclasses
 import inspect
 import sys
 import typing
 from collections.abc import Iterator
+from contextlib import suppress
 from inspect import Parameter
 from types import FunctionType, SimpleNamespace
 from typing import Any
@@ -18,13 +20,31 @@ class UnreadableHint(Exception):
 
 def hint_of(function: FunctionType, parameter: Parameter) -> Any:
     """The hint as an object. Imports that it needs are made, but not into the user's module."""
-    alone = SimpleNamespace(__annotations__={"hint": parameter.annotation})
-    names = dict(function.__globals__)
+    return _evaluated(parameter.annotation, function.__globals__)
+
+
+def hints_of_fields(cls: Any) -> dict[str, Any]:
+    """Those of a dataclass whose hints `typing` alone cannot read. For all else, none."""
+    if not (isinstance(cls, type) and dataclasses.is_dataclass(cls)):
+        return {}
+    with suppress(NameError):
+        typing.get_type_hints(cls)
+        return {}
+    hints = {}
+    for field in (each for each in dataclasses.fields(cls) if each.init):
+        owner = next(base for base in cls.__mro__ if field.name in inspect.get_annotations(base))
+        hints[field.name] = _evaluated(field.type, vars(sys.modules[owner.__module__]))
+    return hints
+
+
+def _evaluated(annotation: object, module_names: dict[str, Any]) -> Any:
+    alone = SimpleNamespace(__annotations__={"hint": annotation})
+    names = dict(module_names)
     while True:
         try:
             return typing.get_type_hints(alone, names, include_extras=True)["hint"]
         except Exception as error:
-            problem = f"its hint {parameter.annotation!r} cannot be read"
+            problem = f"its hint {annotation!r} cannot be read"
             if not isinstance(error, NameError) or not error.name or error.name in names:
                 raise UnreadableHint(f"{problem} ({error})") from error
             try:

@@ -13,7 +13,7 @@ from ftguard._core.codec import lookup
 from ftguard._core.extras import require
 from ftguard._core.parameters import VARIADIC, parameters_of
 from ftguard.faults._mutation.domains import Domain, domain_of
-from ftguard.faults._mutation.hints import UnreadableHint, hint_of
+from ftguard.faults._mutation.hints import UnreadableHint, hint_of, hints_of_fields
 from ftguard.faults._mutation.model import Arguments
 from ftguard.faults._mutation.target import Target
 
@@ -139,12 +139,22 @@ class Space:
     def _strategy(self, name: str, source: Any, is_strategy: bool) -> Any:
         try:
             with warnings.catch_warnings(action="ignore"):
-                strategy = source if is_strategy else self._st.from_type(source)
+                strategy = source if is_strategy else self._from_type(source)
                 strategy.validate()
         except Exception as error:
             raise TypeError(self._advice(name, str(error).rstrip("."))) from error
         # Most of Hypothesis's integers are too large to be a count or an index.
         return self._st.integers(-2, 12) | strategy if source is int else strategy
+
+    def _from_type(self, hint: Any) -> Any:
+        try:
+            strategy = self._st.from_type(hint)
+            strategy.validate()
+        except Exception:
+            if not (fields := hints_of_fields(hint)):
+                raise
+            return self._st.builds(hint, **{n: self._from_type(t) for n, t in fields.items()})
+        return strategy
 
     def _advice(self, name: str, reason: str) -> str:
         return (

@@ -43,3 +43,21 @@ class Span:
 
 def length(scale: int, span: Span) -> int:
     return scale * (span.end - span.start)
+
+
+@dataclass
+class Booking:
+    day: dt.date
+
+
+def year_of(booking: Booking) -> int:
+    return booking.day.year
+
+
+@dataclass
+class Upload:
+    path: StrPath
+
+
+def name_of(upload: Upload) -> str:
+    return str(upload.path)

@@ -43,8 +43,8 @@ def test_it_generates_inputs_and_compares_versions(mutate):
 def test_a_saved_report_keeps_its_grade(mutate, name, tmp_path):
     words = "--input=0", "--input=-3", "--no-generate", "--json"
     saved = mutate(f"{GUARDED}:{name}", *words)[1]
-    (tmp_path / "r.json").write_text(saved)
-    assert json.loads(saved)["grade"] and mutate(tmp_path / "r.json", "--json")[1] == saved
+    (tmp_path / "r.JSON").write_text(saved)
+    assert json.loads(saved)["grade"] and mutate(tmp_path / "r.JSON", "--json")[1] == saved
 
 
 def test_a_saved_report_is_shown_again_and_a_low_score_fails(mutate, tmp_path):

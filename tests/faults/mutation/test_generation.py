@@ -129,3 +129,9 @@ def test_a_domain_holds_what_its_strategy_makes(strategy, outside, data):
 def test_a_strategy_that_is_not_understood_has_no_domain():
     strategies = st.integers().map(abs), st.lists(st.integers(), unique=True), st.just(1)
     assert [domain_of(each) for each in strategies] == [None] * 3
+
+
+def test_a_field_hinted_for_type_checkers_is_read_or_named():
+    assert len(mutants(hinted.year_of).sample(5)) == 5
+    with pytest.raises(TypeError, match="for want of 'StrPath'"):
+        mutants(hinted.name_of).sample(5)
