@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from inspect import Parameter, Signature, signature
+from functools import partial
+from inspect import Parameter, Signature, signature, unwrap
 from typing import Any
 
 from ftguard._core.call import Args, Function, Kwargs, Unguardable
@@ -12,10 +13,24 @@ POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 
+def signature_of(fn: Function) -> Signature:
+    """Django's `method_decorator` gives a bound method the signature of the unbound one."""
+    inner = unwrap(fn, stop=_is_method_in_disguise)
+    if isinstance(inner, partial) and _is_method_in_disguise(inner):
+        return signature(partial(inner.func, *inner.args, **inner.keywords))
+    return signature(fn)
+
+
+def _is_method_in_disguise(fn: Any) -> bool:
+    if not isinstance(fn, partial) or not hasattr(fn, "__wrapped__"):
+        return False
+    return getattr(fn.func, "__func__", None) is fn.__wrapped__
+
+
 def parameters_of(fn: Function) -> list[Parameter] | None:
     """None for the built-in functions that have no signature."""
     try:
-        return list(signature(fn).parameters.values())
+        return list(signature_of(fn).parameters.values())
     except (TypeError, ValueError):
         return None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dis
 import gc
 from inspect import CO_GENERATOR
-from itertools import chain, filterfalse, repeat, starmap, takewhile
+from itertools import chain, filterfalse, repeat, starmap, takewhile, zip_longest
 from types import FrameType, GeneratorType
 from typing import Any
 
@@ -13,12 +13,12 @@ from ftguard._core.call import Unguardable
 
 _POOLS = ("concurrent.futures.", "multiprocessing.", "joblib.")
 _HARMS = dict.fromkeys(
-    ("enumerate", "zip", "islice", "accumulate", "pairwise", "compress", "dropwhile"),
+    ("enumerate", "zip", "islice", "accumulate", "pairwise", "compress", "dropwhile", "cycle"),
     "would start afresh while the loop resumes",
 ) | dict.fromkeys(
     ("batched", "groupby", "tee"), "would mark items finished before their work is done"
 )
-_IN_STEP = (map, zip, filter, filterfalse, starmap, chain, takewhile)
+_IN_STEP = (map, zip, zip_longest, filter, filterfalse, starmap, chain, takewhile)
 _GET_ITER = dis.opmap["GET_ITER"]
 
 
@@ -74,7 +74,7 @@ def _wrappers_of(sources: list[Any]) -> list[Any]:
     ours = set(map(id, sources))
     groups = [holder for holder in holders if type(holder) is tuple]  # of a `zip` or a `map`
     for holder in gc.get_referrers(*groups) if groups else ():
-        if type(holder) in (zip, map):
+        if type(holder) in (zip, zip_longest, map):
             inputs = [
                 e
                 for group in gc.get_referents(holder)

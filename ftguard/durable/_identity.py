@@ -13,7 +13,7 @@ from ftguard._core import keys
 from ftguard._core.call import Call, Unguardable
 from ftguard._core.callbacks import Callback, KeyOption
 from ftguard._core.guard import Guard
-from ftguard._core.parameters import parameters_of
+from ftguard._core.parameters import parameters_of, signature_of
 from ftguard.durable._origin import Facts, Origin, unwrap, warn
 from ftguard.durable.stores._base import Store
 from ftguard.durable.stores._rows import Entry
@@ -37,7 +37,7 @@ class Identity:
             guard.parameters.require("key", key)
         self.key_option = Callback("key", key, guard) if callable(key) else key
         has_signature = parameters_of(guard.target) is not None
-        self._signature = inspect.signature(guard.target) if has_signature else _ANY_ARGUMENTS
+        self._signature = signature_of(guard.target) if has_signature else _ANY_ARGUMENTS
         self.defaults = {
             parameter.name: parameter.default
             for parameter in self._signature.parameters.values()

@@ -38,6 +38,8 @@ def test_a_pool_may_not_read_ahead(store):
 WRAPPERS = {
     "enumerate": enumerate,
     "zip": partial(zip, range(5)),
+    "zip_longest": partial(itertools.zip_longest, range(5)),
+    "cycle": itertools.cycle,
     "islice": lambda items: itertools.islice(items, 3),
     "tee": lambda items: itertools.tee(items)[0],
     **{name: getattr(itertools, name) for name in ("accumulate", "pairwise", "groupby")},

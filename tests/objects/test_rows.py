@@ -1,23 +1,28 @@
 """Guards on the rows of SQLAlchemy, on a real database, and of Django."""
 
 import asyncio
+import dataclasses
 
 import pytest
 
 from ftguard import (
+    KeyConflict,
     NoConsensus,
     RollbackWarning,
     checkpointed,
     checkpoints,
+    idempotent_section,
     majority,
     n_version,
     recovery_block,
+    retry,
     transaction,
 )
-from tests.objects.web import failing, set_up_django
+from tests.objects.web import failing, failing_after, set_up_django
 
 sa = pytest.importorskip("sqlalchemy")
 orm = pytest.importorskip("sqlalchemy.orm")
+mutable = pytest.importorskip("sqlalchemy.ext.mutable")
 
 
 class Base(orm.DeclarativeBase):
@@ -39,6 +44,19 @@ class Line(Base):
     amount = sa.Column(sa.Integer)
     order_id = sa.Column(sa.ForeignKey("orders.id"))
     order = orm.relationship(Order, back_populates="lines")
+
+
+@dataclasses.dataclass
+class Place:
+    x: int
+    y: int
+
+
+class Parcel(Base):
+    __tablename__ = "parcels"
+    id = sa.Column(sa.Integer, primary_key=True)
+    place = orm.composite(Place, sa.Column("x", sa.Integer), sa.Column("y", sa.Integer))
+    marks = sa.Column(mutable.MutableDict.as_mutable(sa.JSON))
 
 
 @pytest.fixture
@@ -214,3 +232,72 @@ def test_rows_of_django_are_compared_by_their_fields_and_rolled_back():
         wallet.balance = 0
     assert wallet.balance == 1
     assert majority()([Wallet(balance=2), Wallet(balance=2)]).balance == 2
+
+
+@pytest.fixture
+def parcel(session):
+    session.add(parcel := Parcel(place=Place(0, 0), marks={"fragile": True}))
+    session.commit()
+    return parcel
+
+
+def test_a_composite_is_rolled_back_with_its_columns(parcel):
+    with failing(transaction(parcel)):
+        parcel.place = Place(parcel.place.x + 1, 0)
+    assert parcel.place == Place(0, 0)
+
+
+def test_json_that_was_changed_in_place_is_rolled_back(order):
+    with failing(transaction(order)):
+        order.tags.append("b")
+    assert order.tags == ["a"]
+
+
+def test_a_detached_row_can_be_retried_in_a_session_of_each_attempt(session, order):
+    assert order.total and order.lines[0].amount
+    session.close()
+    failures = [OSError]
+
+    @retry(on=OSError, rollback=True, wait=0)
+    def pay(order):
+        with orm.Session(session.bind) as own, own.begin():
+            own.add(order)
+            order.total -= 30
+            own.flush()
+            if failures:
+                raise failures.pop()
+
+    pay(order)
+    assert stored(session, Order.total) == [70]
+    assert stored(session, Line.amount) == [1]
+
+
+def test_a_recorded_row_has_its_columns_and_no_transaction_is_left_open(session, parcel, tmp_path):
+    @idempotent_section(key="number", store=tmp_path / "store.db")
+    def bill(number, parcel):
+        with session.begin():
+            session.add(order := Order(total=5))
+        return order
+
+    bill(1, parcel)
+    assert not session.in_transaction()
+    assert parcel.marks  # now loaded, which makes it no other parcel
+    assert bill(1, parcel).total == 5
+    assert stored(session, Order.total) == [5]
+
+
+@pytest.mark.parametrize("kind", ["select", "query"])
+def test_a_statement_is_a_constant_that_is_compared_by_its_sql(session, order, kind, tmp_path):
+    def over(least):
+        everything = sa.select(Order) if kind == "select" else session.query(Order)
+        return everything.where(Order.total > least)
+
+    def count(number, query):
+        return len(session.scalars(getattr(query, "statement", query)).all())
+
+    first = failing_after(lambda query: count(1, query))
+    assert recovery_block([first])(first)(over(1)) == 1
+    once = idempotent_section(key="number", store=tmp_path / "store.db")(count)
+    assert once(1, over(1)) == once(1, over(1)) == 1
+    with pytest.raises(KeyConflict):
+        once(1, over(500))

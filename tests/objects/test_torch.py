@@ -251,3 +251,29 @@ def test_the_median_of_what_max_returns():
 def test_a_flip_that_a_bfloat16_cannot_hold_is_an_error():
     with pytest.raises(ValueError, match="changes nothing"):
         corrupted(torch.ones(1).bfloat16(), "bitflip", 0, random.Random(0))
+
+
+def test_a_lazy_module_is_lazy_again_after_a_rollback():
+    model = torch.nn.Sequential(torch.nn.LazyLinear(2), torch.nn.LazyBatchNorm1d())
+    undone(model, lambda: model(torch.ones(4, 3)))
+    assert model(torch.ones(4, 5)).shape == (4, 2)
+
+
+def test_a_module_with_a_parametrization_resumes(tmp_path):
+    outages = [Outage]
+
+    @checkpointed(tmp_path / "store.db")
+    def train():
+        torch.manual_seed(0)
+        model = torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(2, 2))
+        optimizer = torch.optim.Adam(model.parameters())
+        for step in checkpoints(range(4), (model, optimizer), every=1):
+            if step == 2 and outages:
+                raise outages.pop()
+            model(torch.ones(2)).sum().backward()
+            optimizer.step()
+        return model.weight.tolist()
+
+    with pytest.raises(Outage):
+        train()
+    assert train() == train()

@@ -369,3 +369,9 @@ def test_aiohttp_gives_the_body_again_or_says_that_it_cannot():
                     await again(read_stream)(response)
 
     asyncio.run(main())
+
+
+def test_a_response_that_was_read_through_raw_is_reported(session, url):
+    response = session.get(url, stream=True)
+    with response, pytest.warns(RollbackWarning, match="raw"), failing(transaction(response)):
+        response.raw.read(5)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ftguard._core.objects.adapter import Adapter, Items, Parts, dict_of
-from ftguard._core.objects.basic import Untouched
+from ftguard._core.objects.basic import Kept, Untouched
 from ftguard._core.objects.bodies import BodyFile, Cursor
 from ftguard._core.objects.messages import UNREAD, Message, Upload, derives_from, picked
 
@@ -18,6 +18,7 @@ _SHARED = (
     "django.core.cache",
     "django.core.files.storage",
     "django.core.handlers.base",
+    "django.core.signing",
     "django.db.backends",
     "django.db.models.fields.Field",
     "django.db.models.manager",
@@ -31,6 +32,8 @@ _SHARED = (
     "django.urls.resolvers",
     "django.utils.connection",
 )
+_KEY, _DATA = "_SessionBase__session_key", "_session_cache"
+_LOGIN = "_auth_user_"
 
 
 def adapter_for(cls: type) -> Adapter | None:
@@ -38,6 +41,8 @@ def adapter_for(cls: type) -> Adapter | None:
         return Untouched(cls)
     if derives_from(cls, "django.core.files.uploadedfile"):
         return Upload(cls, "file", "name")
+    if derives_from(cls, "django.contrib.sessions.backends.signed_cookies"):
+        return None  # nothing of it is stored
     kinds = (kind for place, kind in _KINDS.items() if derives_from(cls, place))
     return next((kind(cls) for kind in kinds), None)
 
@@ -75,6 +80,58 @@ class Request(Message):
         if is_parsed or "_read_started" not in attributes:
             return dict(obj.POST.copy()), dict(obj.FILES.copy())
         return None
+
+
+class Session(Adapter):
+    """`login()` and `logout()` delete the stored session at once, so its old key is of no use."""
+
+    def write_attributes(self, obj: Any, names: Items, values: Items) -> None:
+        saved, now = dict(zip(names, values, strict=True)), dict_of(obj)
+        if saved.get(_KEY) and now.get(_KEY, saved[_KEY]) != saved[_KEY]:
+            anew = {_KEY: None, "accessed": True, "modified": True}  # it is saved under a new key
+            if _DATA in saved:
+                saved |= anew
+            elif now[_KEY]:
+                # What it held is not known, but a login that failed must not stand.
+                held = now.get(_DATA, {}).items()
+                data = {name: value for name, value in held if not str(name).startswith(_LOGIN)}
+                saved |= anew | {_DATA: data}
+                _warn_of_session()
+        super().write_attributes(obj, list(saved), list(saved.values()))
+
+
+def _warn_of_session() -> None:
+    from ftguard._core.lost import warn
+
+    warn(
+        "cannot roll back Django's session, which keeps all but its login: it had not been loaded, "
+        "and its key was changed, as by login(). Read the session before the guarded call."
+    )
+
+
+class TemplateResponse(Adapter):
+    """A view returns it unrendered, and Django refuses to pickle it so."""
+
+    def reduce(self, obj: Any) -> Any:
+        if obj.is_rendered:
+            return NotImplemented
+        twin = self.blank(obj)
+        dict_of(twin).update(dict_of(obj), _post_render_callbacks=[])
+        return twin.render().__reduce_ex__(4)
+
+
+class OpenFile(Adapter):
+    """Such as that of a row's file field, once it has been opened."""
+
+    def read(self, obj: Any) -> tuple[Any, ...]:
+        file = dict_of(obj).get("file")  # a field's own `file` would open it
+        can_rewind = file is not None and not obj.closed and obj.seekable() and obj.readable()
+        return (Kept((file, obj.tell()) if can_rewind else None),)
+
+    def write(self, obj: Any, items: Items) -> None:
+        file, position = items[0].value or (None, 0)
+        if file is not None and not file.closed:
+            file.seek(position)
 
 
 class Row(Adapter):
@@ -139,6 +196,9 @@ class Lazy(Adapter):
 
 _KINDS = {
     "django.http.request.HttpRequest": Request,
+    "django.contrib.sessions.backends.base.SessionBase": Session,
+    "django.template.response.SimpleTemplateResponse": TemplateResponse,
+    "django.core.files.base.File": OpenFile,
     "django.db.models.base.Model": Row,
     "django.db.models.query.QuerySet": QuerySet,
     "django.utils.functional.LazyObject": Lazy,

@@ -7,9 +7,9 @@ from typing import Any
 
 from ftguard._core.call import drive
 from ftguard._core.objects import messages
-from ftguard._core.objects.adapter import Adapter, dict_of
+from ftguard._core.objects.adapter import Adapter, Bookmark, dict_of
 from ftguard._core.objects.bodies import Cursor
-from ftguard._core.objects.messages import UNREAD, derives_from
+from ftguard._core.objects.messages import UNREAD, derives_from, warn_spent
 
 
 def adapter_for(cls: type) -> Adapter | None:
@@ -25,11 +25,27 @@ class Response(messages.Response):
         if obj._content is not False or obj._content_consumed or obj.raw is None:
             return None
         if type(obj.iter_content) is not _Pieces:
-            self.read_from(obj, _cursor_over(obj.iter_content))
+            source = _Source(obj)
+            cursor = Cursor.over(source.fetch, is_async=False)
+            dict_of(obj)["iter_content"] = _Pieces(obj, cursor, source)
         return obj.iter_content.cursor  # type: ignore[no-any-return]
 
     def read_from(self, obj: Any, cursor: Cursor) -> None:
-        dict_of(obj)["iter_content"] = _Pieces(obj, cursor)
+        dict_of(obj)["iter_content"] = _Pieces(obj, cursor, obj.iter_content.source)
+
+    def bookmark(self, obj: Any) -> Bookmark:
+        rewind = super().bookmark(obj)
+        if self.cursor(obj) is None:
+            return rewind
+        source = obj.iter_content.source
+        missed = source.missed
+
+        def rewind_or_warn(target: Any) -> None:
+            rewind(target)
+            if source.missed != missed:
+                warn_spent(obj, "an earlier run read its `raw`. Read `iter_content()` instead")
+
+        return rewind_or_warn
 
     def body_read(self, obj: Any) -> Any:
         if obj._content is not False or obj.raw is None:
@@ -38,27 +54,49 @@ class Response(messages.Response):
         return None if is_begun or obj._content_consumed else UNREAD
 
 
-def _cursor_over(iter_content: Any) -> Cursor:
-    response = iter_content.__self__
-    pieces: Iterator[bytes] | None = None
+class _Source:
+    """The body as it comes from the connection."""
 
-    async def fetch(wanted: int | None) -> bytes:
-        nonlocal pieces
-        if pieces is None:  # now that the size of the pieces is known
-            pieces = filter(None, iter_content(wanted))
-        was_consumed = response._content_consumed
-        piece = next(pieces, b"")
-        response._content_consumed = was_consumed  # that is for whoever reads the recording to say
+    def __init__(self, response: Any) -> None:
+        self._response = response
+        self._iter_content = response.iter_content
+        self._pieces: Iterator[bytes] | None = None
+        self._fetched = 0
+        self._missed_before_fetch: int | None = None
+
+    @property
+    def missed(self) -> int:
+        """How much has been read straight from `raw`, and so is not in the recording."""
+        if self._missed_before_fetch is not None:  # another thread is fetching
+            return self._missed_before_fetch
+        return self._position() - self._fetched
+
+    def _position(self) -> int:
+        try:
+            return int(self._response.raw.tell())
+        except (AttributeError, OSError, ValueError):  # another transport's `raw`
+            return self._fetched
+
+    async def fetch(self, wanted: int | None) -> bytes:
+        if self._pieces is None:  # now that the size of the pieces is known
+            self._pieces = filter(None, self._iter_content(wanted))
+        was_consumed = self._response._content_consumed
+        missed = self._missed_before_fetch = self.missed
+        try:
+            piece = next(self._pieces, b"")
+        finally:
+            self._fetched = self._position() - missed
+            self._missed_before_fetch = None
+        self._response._content_consumed = was_consumed  # the recording's reader says that
         return piece
-
-    return Cursor.over(fetch, is_async=False)
 
 
 class _Pieces:
     """Takes the place of a response's `iter_content`."""
 
-    def __init__(self, response: Any, cursor: Cursor) -> None:
+    def __init__(self, response: Any, cursor: Cursor, source: _Source) -> None:
         self._response = response
+        self.source = source
         self.cursor = cursor
 
     def __call__(self, chunk_size: int | None = 1, decode_unicode: bool = False) -> Any:

@@ -9,18 +9,20 @@ from __future__ import annotations
 import copy
 import sys
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from sqlalchemy import event, inspect, select
 from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.ext.mutable import Mutable
 from sqlalchemy.orm import make_transient_to_detached, object_session
 from sqlalchemy.orm.attributes import set_committed_value
 
 from ftguard._core.objects.adapter import Adapter, Items, Parts, dict_of
-from ftguard._core.objects.basic import Kept, LeftWhole, Untouched
-from ftguard._core.objects.lookup import registered
+from ftguard._core.objects.basic import Constant, Kept, LeftWhole, Untouched
+from ftguard._core.objects.lookup import has_state, registered
 from ftguard._core.objects.messages import derives_from
 
 _SHARED = (
@@ -38,6 +40,7 @@ _SHARED = (
 _COLLECTIONS = tuple(
     f"sqlalchemy.orm.collections.{name}" for name in ("InstrumentedList", "InstrumentedSet")
 )
+_STATEMENTS = "sqlalchemy.sql.elements.ClauseElement", "sqlalchemy.orm.query.Query"
 _ADVICE = "Do the work of each attempt inside `with session.begin_nested():`."
 _STATE = "_sa_instance_state"
 
@@ -47,7 +50,20 @@ def adapter_for(cls: type) -> Adapter | None:
         return Row(cls)
     if derives_from(cls, *_COLLECTIONS):
         return Collection(cls)
+    if derives_from(cls, *_STATEMENTS) and not derives_from(cls, "sqlalchemy.sql.schema"):
+        return Statement(cls)
     return Untouched(cls) if derives_from(cls, *_SHARED) else None
+
+
+class Statement(Constant):
+    """A query or a part of one. It never changes, and its `==` only builds another."""
+
+    def key(self, obj: Any) -> Any:
+        compiled = getattr(obj, "statement", obj).compile()
+        return str(compiled), compiled.params
+
+    def equals(self, obj: Any, other: Any) -> bool | None:
+        return type(other) is type(obj) and bool(self.key(obj) == self.key(other))
 
 
 class Collection(LeftWhole):
@@ -106,11 +122,12 @@ class Row(Adapter):
         columns = {name: loaded[name] for name in self._columns if name in loaded}
         related = {name: _plain(loaded[name]) for name in self._relationships if name in loaded}
         changes = None if session is None else _changes_of(session)
-        return Kept((obj, inspect(obj).key)), columns, related, changes
+        state = inspect(obj)
+        return Kept((obj, state.key, state.unmodified)), columns, related, changes
 
     def write(self, obj: Any, items: Items) -> None:
         kept, columns, related, changes = items
-        original, identity = kept.value
+        original, identity, unmodified = kept.value
         if obj is not original and self._is_blank(obj):
             self._fill_copy(obj, original, columns | related)
         elif obj is not original:  # a live row takes the values that a checkpoint has
@@ -118,11 +135,11 @@ class Row(Adapter):
                 obj, columns | {name: _merged(obj, rows) for name, rows in related.items()}
             )
         elif changes is not None:
-            pass  # its session restores it
+            self._unload_changeable(obj, columns)  # its session restores the rest
         elif object_session(obj) is not None or inspect(obj).key != identity:
             _warn_left("a row has been added to a session")
         else:
-            self._restore_unattached(obj, columns | related)
+            self._restore_unattached(obj, columns | related, unmodified)
 
     def _is_blank(self, obj: Any) -> bool:
         return bool(inspect(obj).transient) and dict_of(obj).keys().isdisjoint(self._columns)
@@ -133,9 +150,23 @@ class Row(Adapter):
             if name not in loaded or not _is_same(_plain(loaded[name]), value):
                 setattr(obj, name, value)
 
-    def _restore_unattached(self, obj: Any, saved: dict[str, Any]) -> None:
-        self._assign(obj, saved)
+    def _unload_changeable(self, obj: Any, saved: dict[str, Any]) -> None:
+        """A value that was loaded since, such as JSON, may have been changed in place, unseen."""
+        loaded, state = dict_of(obj), inspect(obj)
+        for name in state.unmodified_intersection(self._columns).difference(saved):
+            if state.persistent and has_state(loaded.get(name)):
+                state.session.expire(obj, [name])
+
+    def _restore_unattached(self, obj: Any, saved: dict[str, Any], unmodified: set[str]) -> None:
         loaded = dict_of(obj)
+        # A session that had it for a while may have expired it, and it can load nothing now.
+        for name in unmodified.intersection(saved).difference(loaded):
+            self._set_loaded(obj, name, saved[name])
+        try:
+            self._assign(obj, saved)
+        except SQLAlchemyError:
+            _warn_left("a row has been expired, and is in no session")
+        _forget_composites(obj)
         for name in {*self._columns, *self._relationships}.intersection(loaded).difference(saved):
             if inspect(obj).detached:
                 _warn_left(f"the value of {name} had not been loaded")
@@ -150,11 +181,14 @@ class Row(Adapter):
             return
         missing = [name for name in self._columns if name not in saved]
         for name, value in (self._stored(original, missing) | saved).items():
-            set_committed_value(twin, name, value.values() if self._is_keyed(name) else value)
+            self._set_loaded(twin, name, value)
         for column, value in zip(self._mapper.primary_key, inspect(original).identity, strict=True):
             set_committed_value(twin, self._mapper.get_property_by_column(column).key, value)
         if inspect(twin).transient:
             make_transient_to_detached(twin)
+
+    def _set_loaded(self, obj: Any, name: str, value: Any) -> None:
+        set_committed_value(obj, name, value.values() if self._is_keyed(name) else value)
 
     def _is_keyed(self, name: str) -> bool:
         relationship = self._mapper.relationships.get(name)
@@ -168,13 +202,24 @@ class Row(Adapter):
             return {}
         keys = zip(self._mapper.primary_key, inspect(obj).identity, strict=True)
         query = select(*(getattr(self.cls, name) for name in names))
-        with suppress(SQLAlchemyError), session.no_autoflush:
+        with suppress(SQLAlchemyError), _looking(session):
             found = session.execute(query.where(*(column == value for column, value in keys))).one()
             return dict(zip(names, found, strict=True))
         return {}
 
     def blank(self, original: Any, items: Items = ()) -> Any:
         return self._mapper.class_manager.new_instance()
+
+    def reduce(self, obj: Any) -> Any:
+        """A commit empties a row, and a copy of it in a store could never load its columns."""
+        state = inspect(obj)
+        missing = [name for name in self._columns if name not in dict_of(obj)]
+        if not state.persistent or not state.expired_attributes:
+            return NotImplemented
+        make, arguments, attributes, *rest = obj.__reduce_ex__(4)
+        if type(attributes) is not dict or _STATE not in attributes:  # its class pickles it
+            return NotImplemented
+        return make, arguments, attributes | self._stored(obj, missing), *rest
 
     def for_object(self, obj: Any) -> Adapter:
         session = object_session(obj)
@@ -196,6 +241,8 @@ class Row(Adapter):
         missing = [name for name in self._columns if name not in loaded]
         stored = self._stored(obj, missing) if state.has_identity else {}
         found = {name: loaded.get(name, stored.get(name)) for name in self._columns}
+        # The same whether or not it is loaded, when it becomes a subclass that tracks changes.
+        found |= {name: _plain(each) for name, each in found.items() if isinstance(each, Mutable)}
         changed = (name for name in self._relationships if state.attrs[name].history.has_changes())
         return found | {name: _plain(loaded.get(name)) for name in changed}
 
@@ -203,7 +250,7 @@ class Row(Adapter):
         twin = self.blank(obj)
         self.write_attributes(twin, *self.read_attributes(obj))
         for name, value in parts.items():
-            set_committed_value(twin, name, value.values() if self._is_keyed(name) else value)
+            self._set_loaded(twin, name, value)
         return twin
 
     def equals(self, obj: Any, other: Any) -> bool | None:
@@ -214,6 +261,24 @@ def _can_load(session: Any) -> bool:
     """An async session can run no query from plain code."""
     asyncio_extension = sys.modules.get("sqlalchemy.ext.asyncio")
     return asyncio_extension is None or asyncio_extension.async_session(session) is None
+
+
+@contextmanager
+def _looking(session: Any) -> Iterator[None]:
+    """For a query that leaves no trace: a transaction left open would fail `session.begin()`."""
+    was_idle = not session.in_transaction()
+    try:
+        with session.no_autoflush:
+            yield
+    finally:
+        if was_idle and session.in_transaction():
+            session.get_transaction().close()
+
+
+def _forget_composites(row: Any) -> None:
+    """SQLAlchemy builds each from its columns again when it is next read."""
+    for name in inspect(row).mapper.composites.keys():  # noqa: SIM118  (it iterates over values)
+        dict_of(row).pop(name, None)
 
 
 def _plain(related: Any) -> Any:
@@ -297,6 +362,7 @@ class _ChangesAdapter(Adapter):
             for name, value in earlier.items():
                 if name not in dict_of(row) or dict_of(row)[name] is not value:
                     setattr(row, name, value)
+            _forget_composites(row)
 
 
 class _Copied:

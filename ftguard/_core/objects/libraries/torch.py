@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch.nn.utils.parametrize import is_parametrized, register_parametrization
 
 from ftguard._core.objects.adapter import Adapter, Items, Parts, dict_of, loaded_numpy
 from ftguard._core.objects.basic import (
@@ -281,6 +282,15 @@ def _fitted(gradient: Any, tensor: Any) -> Any:
     return gradient
 
 
+class LazyTensor(Tensor):
+    """That of a lazy module. It takes another class, and allows few operations until then."""
+
+    def write(self, obj: Any, items: Items) -> None:
+        obj.__class__ = self.cls.cls_to_become  # type: ignore[attr-defined]
+        super().write(obj, items)
+        obj.__class__ = self.cls
+
+
 class Size(Constant):
     def __init__(self, cls: type) -> None:
         super().__init__(cls, tuple)
@@ -299,6 +309,18 @@ class Module(Adapter):
         super().__init__(cls)
         if cls.__module__ == "torch.nn.utils.parametrize":  # which makes a class for each module
             self.family = cls.__base__
+
+    def write_attributes(self, obj: Any, names: Items, values: Items) -> None:
+        if obj.__class__ is not self.cls:  # a lazy module takes another class when it is first run
+            obj.__class__ = self.cls
+        super().write_attributes(obj, names, values)
+
+    def reduce(self, obj: Any) -> Any:
+        """PyTorch refuses to pickle a module with a parametrization, such as `weight_norm`."""
+        if not is_parametrized(obj):
+            return NotImplemented
+        base: Any = self.family
+        return parametrized, (base, list(obj.parametrizations)), base.__getstate__(obj)
 
     def _attributes(self, obj: Any) -> Parts:
         # A recurrent layer lists its parameters a second time, and by weak references.
@@ -327,6 +349,16 @@ class Module(Adapter):
 
     def quantities(self, obj: Any) -> Sequence[Any] | None:
         return super().quantities(obj) or []
+
+
+def parametrized(base: Any, names: list[str]) -> Any:
+    """An empty module of the class that PyTorch makes. Stored pickles name this function."""
+    module = base.__new__(base)
+    torch.nn.Module.__init__(module)
+    for name in names:
+        module.register_buffer(name, torch.empty(0))
+        register_parametrization(module, name, torch.nn.Identity(), unsafe=True)
+    return module
 
 
 class Optimizer(PartlyOwned):
@@ -385,6 +417,8 @@ class Generator(RandomGenerator):
 
 
 _ADAPTERS: dict[type, type[Adapter]] = {
+    torch.nn.UninitializedParameter: LazyTensor,
+    torch.nn.UninitializedBuffer: LazyTensor,
     torch.Tensor: Tensor,
     torch.Size: Size,
     torch.nn.Module: Module,
