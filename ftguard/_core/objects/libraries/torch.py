@@ -310,11 +310,6 @@ class Module(Adapter):
         if cls.__module__ == "torch.nn.utils.parametrize":  # which makes a class for each module
             self.family = cls.__base__
 
-    def write_attributes(self, obj: Any, names: Items, values: Items) -> None:
-        if obj.__class__ is not self.cls:  # a lazy module takes another class when it is first run
-            obj.__class__ = self.cls
-        super().write_attributes(obj, names, values)
-
     def reduce(self, obj: Any) -> Any:
         """PyTorch refuses to pickle a module with a parametrization, such as `weight_norm`."""
         if not is_parametrized(obj):
@@ -349,6 +344,14 @@ class Module(Adapter):
 
     def quantities(self, obj: Any) -> Sequence[Any] | None:
         return super().quantities(obj) or []
+
+
+class LazyModule(Module):
+    """It takes another class when it is first run."""
+
+    def write(self, obj: Any, items: Items) -> None:
+        if obj.__class__ is not self.cls:
+            obj.__class__ = self.cls
 
 
 def parametrized(base: Any, names: list[str]) -> Any:
@@ -421,6 +424,7 @@ _ADAPTERS: dict[type, type[Adapter]] = {
     torch.nn.UninitializedBuffer: LazyTensor,
     torch.Tensor: Tensor,
     torch.Size: Size,
+    torch.nn.modules.lazy.LazyModuleMixin: LazyModule,
     torch.nn.Module: Module,
     torch.optim.Optimizer: Optimizer,
     torch.Generator: Generator,
