@@ -3,7 +3,7 @@
 PYTEST_DONT_REWRITE: or pytest warns when a program has imported this package before its plugin.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 TYPE_CHECKING = False  # spares `import ftguard` the import of typing
 

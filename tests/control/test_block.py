@@ -20,7 +20,7 @@ from ftguard import (
 )
 from ftguard.control import Block
 from ftguard.faults import Flip, Jump, scripted_upsets
-from ftguard.faults._campaign.bits import flip_buffer
+from ftguard.faults._trials.bits import flip_buffer
 
 
 def integrate(total, step):

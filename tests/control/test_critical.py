@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ftguard import CorruptState, Critical, n_version, recovery_block, stats, transaction
 from ftguard.control._critical import own
 from ftguard.faults import campaign
-from ftguard.faults._campaign.bits import flip_buffer
+from ftguard.faults._trials.bits import flip_buffer
 
 
 class Pid:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from ftguard import CorruptState, EccBuffer, n_version, stats, transaction
 from ftguard.control import _ecc
-from ftguard.faults._campaign.bits import flip_buffer
+from ftguard.faults._trials.bits import flip_buffer
 
 WORDS = [bytes(8), b"\xff" * 8, b"telemtry"]
 

@@ -12,8 +12,8 @@ from ftguard import ControlLoop, Critical, EccBuffer, GaveUp, stats, testing
 from ftguard.control import Block, Scrubber, _self_test
 from ftguard.control._average import average
 from ftguard.faults import Flip, scripted_upsets
-from ftguard.faults._campaign.bits import flip_buffer
 from ftguard.faults._campaign.upsets import jump_targets, scripted
+from ftguard.faults._trials.bits import flip_buffer
 
 
 def successor(count):

@@ -6,7 +6,7 @@ import pytest
 from ftguard import CorruptState, Critical, EccBuffer, Unreasonable, self_test, stats, subscribe
 from ftguard.control import Scrubber, _self_test
 from ftguard.faults import Flip, scripted_upsets
-from ftguard.faults._campaign.bits import flip_buffer
+from ftguard.faults._trials.bits import flip_buffer
 
 
 def lost():

@@ -8,8 +8,8 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
-from ftguard.faults._campaign.access import out_of_reach
 from ftguard.faults._campaign.subject import Subject
+from ftguard.faults._trials.access import out_of_reach
 from ftguard.faults._voting import voter_agreements
 
 DECIMALS = "The arguments hold Decimals, whose digits are never hit, so the results flatter it."

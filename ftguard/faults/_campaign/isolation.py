@@ -7,24 +7,19 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any, Self
 
-from ftguard._workers.worker import Worker
 from ftguard.errors import FtguardError, WorkerDied
 from ftguard.faults._campaign import line_host
 from ftguard.faults._campaign.job import PATIENCE, TRIES, CampaignJob, Primed, set_up_time
 from ftguard.faults._campaign.model import CampaignError
-from ftguard.faults._scratch_store import ScratchStores
-
-# Sets must have the same order in every process, and a host with threads cannot fork.
-_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+from ftguard.faults._trials.workers import TrialWorkers
 
 
 class Host:
     def __init__(self, job: CampaignJob) -> None:
         self.job = job
-        self._stores = ScratchStores()
+        self._workers = TrialWorkers()
         self._level = _code_for(job.settings.level)
-        worker = Worker(env=_ENVIRONMENT | self._stores.environment)
-        self._worker = Primed(worker, self._level.load)
+        self._worker = Primed(self._workers.new(), self._level.load)
         self._stopped = False
         self._running = threading.Lock()
 
@@ -37,7 +32,7 @@ class Host:
                 if worker.pid is not None:
                     worker.call(self._level.close, timeout=PATIENCE)
         finally:
-            self._stores.remove()
+            self._workers.remove_stores()
 
     def stop(self) -> None:
         """From another thread: cut short the batch that is running, and run no other."""

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
-import reprlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,8 +14,6 @@ OUTCOMES = ("masked", "recovered", "detected", "crash", "hang", "silent")
 FAILURES = OUTCOMES[:1:-1]  # the worst first
 LEVELS = ("line", "machine")
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples spread most evenly over 0 to 1
-
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
 class CampaignError(FtguardError):
@@ -132,29 +128,6 @@ class Trial(NamedTuple):
         return "\n  ".join([f"trial {self.number}: {self.outcome}{label}", *filter(None, lines)])
 
 
-class _Brief(reprlib.Repr):
-    def __init__(self) -> None:
-        super().__init__()
-        self.maxlist = self.maxtuple = self.maxarray = self.maxdeque = self.maxset = 24
-        self.maxdict = 12
-        self.maxstring = self.maxother = 120
-        self.maxlevel = 3
-
-    def repr_instance(self, x: object, level: int) -> str:
-        return shorten(repr(x), self.maxother)
-
-
-_brief = _Brief()
-
-
-def shown(value: object) -> str:
-    """A short repr that is the same in every process, and never fails."""
-    try:
-        return shorten(_brief.repr(value))
-    except Exception:
-        return f"<{type(value).__qualname__}>"
-
-
 def percent(share: float) -> str:
     if 0 < share < 0.01:
         return f"{100 * share:.{1 - math.floor(math.log10(100 * share))}f}%"
@@ -165,8 +138,3 @@ def duration(seconds: float) -> str:
     if seconds < 0.9995e-3:
         return f"{seconds * 1e6:.3g} us"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
-
-
-def shorten(text: str, limit: int = 300) -> str:
-    text = _ADDRESS.sub("", text[: 10 * limit]).encode(errors="backslashreplace").decode()
-    return text if len(text) <= limit else f"{text[: limit - 3]}..."

@@ -9,8 +9,9 @@ from typing import Any
 
 from ftguard import events
 from ftguard.errors import DetectedError, GaveUp
-from ftguard.faults._campaign.model import FAILURES, Action, CampaignError, Trial, shorten, shown
+from ftguard.faults._campaign.model import FAILURES, Action, CampaignError, Trial
 from ftguard.faults._campaign.subject import Subject
+from ftguard.faults._trials.text import shorten, shown
 
 
 def of_error(error: BaseException) -> tuple[str, str]:

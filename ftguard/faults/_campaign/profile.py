@@ -10,10 +10,10 @@ from typing import NamedTuple
 from ftguard.faults._campaign.caveats import caveats
 from ftguard.faults._campaign.model import KINDS, CampaignError
 from ftguard.faults._campaign.repeated_call import RepeatedCall, suspend_deadlines
-from ftguard.faults._campaign.scope import file_of
 from ftguard.faults._campaign.sites import Sites
-from ftguard.faults._campaign.tracing import Tracer
 from ftguard.faults._campaign.upsets import Moment, jump_targets
+from ftguard.faults._trials.scope import file_of
+from ftguard.faults._trials.tracing import Tracer
 
 _MOST_WORDS = 2_000_000  # to count in all; a longer run is measured at a sample of its lines
 _LEAST_STRETCHES = 200

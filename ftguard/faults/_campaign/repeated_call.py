@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 from ftguard import events, testing
 from ftguard._core.shield import shielded
 from ftguard.faults._campaign import outcomes
-from ftguard.faults._campaign.lasting import Lasting, Namespace, functions_in
-from ftguard.faults._campaign.model import Action, CampaignError, Settings, shown
-from ftguard.faults._campaign.scope import Scope
+from ftguard.faults._campaign.model import Action, CampaignError, Settings
 from ftguard.faults._campaign.subject import Mark, Subject
-from ftguard.faults._campaign.tracing import Tracer
-from ftguard.faults._scratch_store import renew_store
+from ftguard.faults._trials.lasting import Lasting, Namespace, functions_in
+from ftguard.faults._trials.scope import Scope
+from ftguard.faults._trials.text import shown
+from ftguard.faults._trials.tracing import Tracer
+from ftguard.faults._trials.workers import renew_store
 
 MOST_LINES = 20_000_000
 _TIMING_SECONDS, _MOST_TIMINGS = 0.03, 60

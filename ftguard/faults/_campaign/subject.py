@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 from ftguard._core import loops
 from ftguard._core.agreement import Agreement
 from ftguard._workers import shipping
-from ftguard.faults._campaign import bits, live
-from ftguard.faults._campaign.access import ELEMENTS, Holder
 from ftguard.faults._campaign.model import Trial
+from ftguard.faults._trials import bits, live
+from ftguard.faults._trials.access import ELEMENTS, Holder
 
 Arguments = tuple[Sequence[Any], Mapping[str, Any]]
 Mark = Callable[[], object]

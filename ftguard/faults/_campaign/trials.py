@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 from types import FrameType
 
 from ftguard.faults._campaign import outcomes
-from ftguard.faults._campaign.access import Undo
 from ftguard.faults._campaign.model import Trial, Upset
 from ftguard.faults._campaign.repeated_call import RepeatedCall, Run, deadlines
 from ftguard.faults._campaign.sites import Site, Sites
-from ftguard.faults._campaign.tracing import NEVER, Tracer
 from ftguard.faults._campaign.upsets import Moment, jump_targets, undo_all
+from ftguard.faults._trials.access import Undo
+from ftguard.faults._trials.tracing import NEVER, Tracer
 
 _MOST_DRAWS = 100
 _BURST_GAP = 10  # lines between the upsets of a burst, at most

@@ -11,12 +11,13 @@ from io import BytesIO
 from types import CodeType, FrameType
 from typing import Any
 
-from ftguard.faults._campaign import bits, live
-from ftguard.faults._campaign.access import KEYS, Undo
-from ftguard.faults._campaign.live import Place
-from ftguard.faults._campaign.model import Upset, shown
-from ftguard.faults._campaign.scope import Scope, file_of
-from ftguard.faults._campaign.tracing import NEVER, Tracer
+from ftguard.faults._campaign.model import Upset
+from ftguard.faults._trials import bits, live
+from ftguard.faults._trials.access import KEYS, Undo
+from ftguard.faults._trials.live import Place
+from ftguard.faults._trials.scope import Scope, file_of
+from ftguard.faults._trials.text import shown
+from ftguard.faults._trials.tracing import NEVER, Tracer
 
 
 class Moment:

@@ -16,7 +16,7 @@ from typing import Any
 from ftguard._core.agreement import Agreement
 from ftguard._core.lost import unseen_message
 from ftguard._core.objects import adapter_of, is_numeric_array
-from ftguard.faults._campaign import bits
+from ftguard.faults._trials import bits
 
 Path = tuple[Any, ...]
 

@@ -24,7 +24,7 @@ from ftguard._workers import relay, shipping
 from ftguard.faults._mutation.model import HUNG, RAISED, SAME, WRONG, Arguments
 from ftguard.faults._mutation.state import State
 from ftguard.faults._mutation.target import Target
-from ftguard.faults._scratch_store import renew_store
+from ftguard.faults._trials.workers import renew_store
 
 PROBE = "__ftguard_probe__"
 MOST_ITEMS = 1000  # that are taken from an iterator

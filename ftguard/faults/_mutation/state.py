@@ -10,8 +10,8 @@ from typing import Any
 
 from ftguard._core.objects import has_state
 from ftguard._core.snapshot import Snapshot
-from ftguard.faults._campaign.lasting import Lasting
 from ftguard.faults._mutation.target import Target
+from ftguard.faults._trials.lasting import Lasting
 
 SEED = 0  # of `random`, at the start of each run
 

@@ -15,11 +15,10 @@ from ftguard.faults._mutation import tasks
 from ftguard.faults._mutation.model import CRASHED, HUNG, RAISED, WRONG, Arguments, Progress
 from ftguard.faults._mutation.runner import Setup
 from ftguard.faults._mutation.tasks import MOST_SLOW, Screening, Task
-from ftguard.faults._scratch_store import ScratchStores
+from ftguard.faults._trials.workers import TrialWorkers
 
 _MEMORY = 2**30
 _PATIENCE = 3.0  # seconds that a run may wait, or be kept waiting, beyond its CPU time
-_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 _TOO_LONG = "does not finish within the limits for a generated input"
 _PROBLEMS = {
     HUNG: "does not finish in time; use a smaller input, or a larger timeout=",
@@ -61,12 +60,14 @@ class WorkerPool:
         self, setup: Setup, workers: int, progress: Progress | None, hash_seed: int = 0
     ) -> None:
         self.setup, self.workers, self.meter = setup, workers, ProgressMeter(progress)
-        self.hash_seed = hash_seed  # sets must have the same order in every worker
         self.inputs: list[Arguments] = []
         self.fit: dict[int, Screening] = {}
         self.most_given_steps = 0
-        self.stores = ScratchStores()
-        self._members = [_PoolWorker(self) for _ in range(workers)]
+        self._source = TrialWorkers()
+        self._members = [
+            _PoolWorker(self, self._source.new(hash_seed=hash_seed, memory=_MEMORY))
+            for _ in range(workers)
+        ]
         self._idle: LifoQueue[_PoolWorker] = LifoQueue()
         for member in self._members:
             self._idle.put(member)
@@ -84,7 +85,7 @@ class WorkerPool:
             self._threads.shutdown(cancel_futures=True)
         for member in self._members:
             member.worker.close()
-        self.stores.remove()
+        self._source.remove_stores()
 
     def admit(
         self, inputs: Sequence[Arguments], *, steps: int | None = None
@@ -134,12 +135,9 @@ class WorkerPool:
 
 
 class _PoolWorker:
-    def __init__(self, pool: WorkerPool) -> None:
+    def __init__(self, pool: WorkerPool, worker: Worker) -> None:
         self._pool = pool
-        environment = (
-            _ENVIRONMENT | pool.stores.environment | {"PYTHONHASHSEED": str(pool.hash_seed)}
-        )
-        self.worker = Worker(memory=_MEMORY, env=environment)
+        self.worker = worker
         self._loaded: tuple[int | None, int] | None = None
 
     def run(self, batch: Batch, *, last_try: bool = False) -> dict[int, Any]:

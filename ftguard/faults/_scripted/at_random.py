@@ -10,13 +10,13 @@ from types import FrameType, FunctionType
 from typing import Any
 
 from ftguard._core import options
-from ftguard.faults._campaign.access import Undo
 from ftguard.faults._campaign.model import KINDS, SHARES, Upset
-from ftguard.faults._campaign.scope import Scope
-from ftguard.faults._campaign.tracing import NEVER, Tracer
 from ftguard.faults._campaign.trials import _BURST_GAP
 from ftguard.faults._campaign.upsets import Moment, jump_targets, undo_all
 from ftguard.faults._scripted.trace import UpsetTrace, recording
+from ftguard.faults._trials.access import Undo
+from ftguard.faults._trials.scope import Scope
+from ftguard.faults._trials.tracing import NEVER, Tracer
 
 
 @contextmanager

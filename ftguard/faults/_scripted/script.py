@@ -14,12 +14,12 @@ from ftguard._core.guard import layers_of
 from ftguard.control import Block, Critical, EccBuffer
 from ftguard.control._execution import Execution
 from ftguard.control._loop_run import LoopRun
-from ftguard.faults._campaign import bits
 from ftguard.faults._campaign.model import CampaignError, Upset
-from ftguard.faults._campaign.scope import Scope
-from ftguard.faults._campaign.tracing import NEVER, Tracer
 from ftguard.faults._campaign.upsets import Moment, _lines_of
 from ftguard.faults._scripted.trace import UpsetTrace, cycle_at, recording, running
+from ftguard.faults._trials import bits
+from ftguard.faults._trials.scope import Scope
+from ftguard.faults._trials.tracing import NEVER, Tracer
 
 Where = Callable[..., Any] | str
 _SECTIONS = ("initialise", "compute", "act")

@@ -16,11 +16,12 @@ from ftguard.control._copies import Copies
 from ftguard.control._execution import SECTIONS, Execution
 from ftguard.control._loop_run import LoopRun
 from ftguard.events import Event
-from ftguard.faults._campaign import bits
-from ftguard.faults._campaign.model import Upset, shown
+from ftguard.faults._campaign.model import Upset
 from ftguard.faults._campaign.repeated_call import deadlines
-from ftguard.faults._campaign.scope import role_of_module
-from ftguard.faults._campaign.tracing import Tracer
+from ftguard.faults._trials import bits
+from ftguard.faults._trials.scope import role_of_module
+from ftguard.faults._trials.text import shown
+from ftguard.faults._trials.tracing import Tracer
 
 _T = TypeVar("_T")
 

@@ -9,9 +9,9 @@ from ftguard.faults import campaign
 from ftguard.faults._campaign import api, scheduling
 from ftguard.faults._campaign.profile import profile
 from ftguard.faults._campaign.repeated_call import RepeatedCall
-from ftguard.faults._campaign.tracing import Tracer
 from ftguard.faults._campaign.trials import run_trial
 from ftguard.faults._process.system import CannotTrace, require_platform
+from ftguard.faults._trials.tracing import Tracer
 from tests.faults.campaign.subjects import FEW, bubble, is_the_sorted_input
 
 SEED, TRIALS = 1, 400

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ftguard.faults._campaign.bits import flip, flip_buffer, width
+from ftguard.faults._trials.bits import flip, flip_buffer, width
 
 
 class Metres(float):

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from ftguard import recovery_block, register_resource
-from ftguard.faults._campaign.lasting import Lasting
 from ftguard.faults._campaign.upsets import scripted
+from ftguard.faults._trials.lasting import Lasting
 from tests.faults.campaign import subjects
 
 Point = namedtuple("Point", "x y")

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from ftguard.faults._campaign import bits, live
-from ftguard.faults._campaign.access import ELEMENTS, Holder
+from ftguard.faults._trials import bits, live
+from ftguard.faults._trials.access import ELEMENTS, Holder
 
 _WORD = 8
 

@@ -25,12 +25,13 @@ from ftguard.faults._campaign.caveats import tolerance_caveats
 from ftguard.faults._campaign.machine import confinement, frames, pages
 from ftguard.faults._campaign.machine.arguments import address_ranges
 from ftguard.faults._campaign.machine.children import PASSWORD, TIMER_SIGNAL
-from ftguard.faults._campaign.model import Action, CampaignError, Trial, shown
+from ftguard.faults._campaign.model import Action, CampaignError, Trial
 from ftguard.faults._campaign.subject import Arguments, Subject
 from ftguard.faults._process import seccomp
 from ftguard.faults._process.syscalls import NUMBERS
 from ftguard.faults._process.system import CannotTrace, syscall
-from ftguard.faults._scratch_store import keep_stores_in, renew_store
+from ftguard.faults._trials.text import shown
+from ftguard.faults._trials.workers import keep_stores_in, renew_store
 
 RUNNER, REFEREE = 1, 2  # the host's replies to the template
 NEVER = 1 << 55  # its reply to a runner is the timer's delay, in nanoseconds

@@ -13,8 +13,8 @@ from types import CodeType, FrameType
 from typing import NamedTuple
 
 from ftguard.faults._campaign.profile import Span, span_of
-from ftguard.faults._campaign.scope import role_of_module
 from ftguard.faults._process import memory
+from ftguard.faults._trials.scope import role_of_module
 
 _WORD = 8
 _WORDS_TO_SEARCH = 24

@@ -29,7 +29,7 @@ from ftguard.faults._campaign.strata import (
     VECTOR,
     Sample,
 )
-from ftguard.faults._scratch_store import scratch_root
+from ftguard.faults._trials.workers import scratch_root
 
 _TIME_EVERY = 32  # trials between fault-free runs, which time the call and check the runner
 _FIRST_TIMINGS = 5

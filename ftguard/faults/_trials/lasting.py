@@ -10,9 +10,9 @@ from operator import is_
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from ftguard.faults._campaign import bits, live
-from ftguard.faults._campaign.access import ELEMENTS, Holder, contents, refill
-from ftguard.faults._campaign.scope import role_of_module
+from ftguard.faults._trials import bits, live
+from ftguard.faults._trials.access import ELEMENTS, Holder, contents, refill
+from ftguard.faults._trials.scope import role_of_module
 
 Namespace = dict[str, Any]
 

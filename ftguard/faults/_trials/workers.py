@@ -1,4 +1,4 @@
-"""Temporary default stores for workers, so that broken runs leave nothing in the user's own."""
+"""Workers for trials, in which runs repeat, and leave nothing in the user's default store."""
 
 from __future__ import annotations
 
@@ -6,19 +6,29 @@ import os
 import shutil
 import tempfile
 
+from ftguard._workers.worker import Worker
+
 _ROOT = "_FTGUARD_SCRATCH"
 _folder: str | None = None  # of the store that this process was last given
 
 
-class ScratchStores:
-    """Workers that are started with `environment` keep their default stores here."""
+class TrialWorkers:
+    """Makes workers, and holds the temporary folder in which they keep their default stores."""
 
     def __init__(self) -> None:
         self._root = tempfile.TemporaryDirectory(prefix="ftguard-", ignore_cleanup_errors=True)
-        root = self._root.name
-        self.environment = {_ROOT: root, "FTGUARD_STORE": os.path.join(root, "store.db")}
 
-    def remove(self) -> None:
+    def new(self, *, hash_seed: int = 0, memory: int | None = None) -> Worker:
+        environment = {
+            _ROOT: self._root.name,
+            "FTGUARD_STORE": os.path.join(self._root.name, "store.db"),
+            "PYTHONHASHSEED": str(hash_seed),  # sets must have the same order in every process
+            "OPENBLAS_NUM_THREADS": "1",  # a worker with threads cannot fork
+            "OMP_NUM_THREADS": "1",
+        }
+        return Worker(memory=memory, env=environment)
+
+    def remove_stores(self) -> None:
         self._root.cleanup()
 
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 from types import FrameType
 from typing import Any
 
-from ftguard.faults._campaign import bits
-from ftguard.faults._campaign.access import (
+from ftguard.faults._trials import bits
+from ftguard.faults._trials.access import (
     BUFFER,
     LOCALS,
     OBJECT_ARRAY,

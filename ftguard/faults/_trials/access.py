@@ -26,9 +26,9 @@ from ftguard._core.objects.basic import Constant, RandomGenerator
 from ftguard._core.objects.containers import Twister
 from ftguard._core.objects.registry import Registered
 from ftguard._core.objects.resources import declares_untouched, label
-from ftguard.faults._campaign import bits
-from ftguard.faults._campaign.model import shown
-from ftguard.faults._campaign.scope import role_of_module
+from ftguard.faults._trials import bits
+from ftguard.faults._trials.scope import role_of_module
+from ftguard.faults._trials.text import shown
 
 Items = Iterable[tuple[Any, Any]]
 Seen = set[Any]

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, Self
 
-from ftguard.faults._campaign.access import GLOBALS, LOCALS, Holder
-from ftguard.faults._campaign.scope import Scope, role_of_module
+from ftguard.faults._trials.access import GLOBALS, LOCALS, Holder
+from ftguard.faults._trials.scope import Scope, role_of_module
 
 NEVER = 1 << 29  # the largest step that is still a fast int
 

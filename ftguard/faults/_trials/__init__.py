@@ -1,0 +1,1 @@
+"""What every kind of trial shares: its worker, putting state back, and following its lines."""
