@@ -92,6 +92,14 @@ class History:
             waiting += found
         return reached
 
+    def touches_trial(self) -> bool:
+        """Whether any change is in the trial's root, the only place where one can be lost."""
+        changed = {change.node for change in self.changes if not isinstance(change, Sync)}
+        for change in self.changes:
+            if isinstance(change, NameChange):
+                changed.update(entry.folder for entry in change.entries)
+        return not changed.isdisjoint(self.in_trial())
+
     def unsynced(self, count: int | None = None) -> list[int]:
         """Of the first `count` changes, the indexes of those that are not yet on the disk."""
         waiting: defaultdict[int, set[int]] = defaultdict(set)

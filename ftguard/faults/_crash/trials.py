@@ -150,10 +150,11 @@ class CrashTest:
             plan = plans.kills(points, self.choice)
         elif self.fault == "disk-full":
             plan = plans.full_disks(points, self.choice)
-        elif not history.changes:
+        elif not history.touches_trial():
             raise ValueError(
-                f"{name} changes no file, so a power cut would lose nothing. Have it take the "
-                'trial\'s folder as its argument and write there, or use fault="kill".'
+                f"{name} changes no file in the trial's folder or the default store, and a power "
+                "cut loses nothing elsewhere (as in pytest's tmp_path). Have it take the trial's "
+                'folder as its argument and write there, or use fault="kill".'
             )
         else:
             plan = plans.power_cuts(points, history, self.choice)

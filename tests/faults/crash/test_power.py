@@ -141,6 +141,14 @@ def test_mmap_and_files_elsewhere_are_mentioned(tmp_path):
     assert not cut(partial(save, flush=False), is_new_once_saved)
 
 
+def test_a_job_that_writes_only_elsewhere_is_refused(tmp_path):
+    def save():
+        (tmp_path / "data.json").write_text("never synced")
+
+    with pytest.raises(ValueError, match="changes no file in the trial's folder"):
+        cut(save, lambda: True)
+
+
 def test_an_injected_fault_hits_the_job_and_not_the_tracer():
     with inject("os.fsync", returns=None), inject("os.readlink", raises=RuntimeError):
         assert "No fsync" in str(cut(jobs.save_durably, jobs.is_old_or_new))
