@@ -23,6 +23,8 @@ def assert_campaign(
     """Fail a test if too many trials of a campaign ended badly.
 
     Each limit is the largest share of the trials, from 0 to 1, that may end so. None sets no limit.
+    At the machine level it is a share of the upsets anywhere in the process, as `Report.share`
+    gives it. That is far smaller than the share of the trials, which are aimed where they can harm.
 
     Args:
         report: What `campaign` returned.
@@ -51,6 +53,8 @@ def assert_campaign(
         text = (
             f"{report.counts[outcome]:,} of {report.trials:,} trials ended {outcome} ({share:.2%}"
         )
+        if report.level == "machine":
+            text += " of upsets anywhere in the process"
         if confidence is not None:
             judged = report.interval(outcome, confidence=confidence)[1]
             text += f", up to {judged:.2%} at {confidence * 100:g}% confidence"

@@ -46,9 +46,13 @@ class Comparison:
     level: str = "line"
 
     def __str__(self) -> str:
-        if self.level == "machine":
-            return gain_text(self)
-        return f'{gain_text(self)} in the line model; level="machine" gives the real gain'
+        text = gain_text(self)
+        if self.level != "machine":
+            return f'{text} in the line model; level="machine" gives the real gain'
+        low, high = self.interval
+        if self.gain and low < 1 < high:
+            return f"{text}; these trials show neither a gain nor a loss"
+        return text
 
 
 def gain_text(comparison: Comparison) -> str:
