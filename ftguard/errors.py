@@ -200,9 +200,11 @@ class InDoubt(FtguardError):
 
     Attributes:
         key: The key.
+        id: The key's id in the store, for `ftguard.durable.resolve` or `ftguard store resolve`.
     """
 
     key: Any = None
+    id: str = ""
 
 
 class ReplayDiverged(FtguardError):
