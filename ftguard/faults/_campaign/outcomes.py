@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from ftguard import events
+from ftguard._core.agreement import Agreement
 from ftguard.errors import DetectedError, GaveUp
 from ftguard.faults._campaign.model import FAILURES, Action, CampaignError, Trial
 from ftguard.faults._campaign.subject import Subject
@@ -25,7 +26,23 @@ def of_answer(
 ) -> tuple[str, str]:
     if subject.is_right(answer, expected):
         return "recovered" if actions else "masked", "gave the right answer"
-    return "silent", f"gave {shown(answer)}"
+    text = shown(answer)
+    if "..." in text:  # the wrong item may be among those left out
+        with suppress(Exception):  # a damaged answer can raise anything
+            text += _first_wrong_item(answer, expected)
+    return "silent", f"gave {text}"
+
+
+def _first_wrong_item(answer: Any, expected: Any) -> str:
+    if type(answer) not in (list, tuple) or type(answer) is not type(expected):
+        return ""
+    same = Agreement()
+    for index, (got, right) in enumerate(zip(answer, expected, strict=False)):
+        if not same(got, right):
+            return f"; item {index} is {shown(got)}, not {shown(right)}"
+    if len(answer) != len(expected):
+        return f"; it has {len(answer)} items, not {len(expected)}"
+    return ""
 
 
 def death(code: int) -> str:

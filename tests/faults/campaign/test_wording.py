@@ -3,6 +3,24 @@ import math
 import pytest
 
 from ftguard.faults import Comparison
+from ftguard.faults._campaign.outcomes import of_answer
+from ftguard.faults._campaign.subject import Subject
+
+RIGHT = [math.nan, *range(1, 1000)]
+
+
+@pytest.mark.parametrize(
+    ("answer", "ending"),
+    [
+        ([*RIGHT[:900], -1, *RIGHT[901:]], "; item 900 is -1, not 900"),
+        (RIGHT[:-1], "; it has 999 items, not 1000"),
+        ([1, 2], "gave [1, 2]"),
+    ],
+)
+def test_a_shortened_answer_says_where_it_is_wrong(answer, ending):
+    outcome, story = of_answer(Subject(list, (), {}), answer, RIGHT, ())
+    assert outcome == "silent"
+    assert story.endswith(ending)
 
 
 @pytest.mark.parametrize(
