@@ -159,16 +159,33 @@ def scripted(
 
 def jump_targets(frame: FrameType) -> list[int]:
     """The other lines of the frame's function."""
-    code = frame.f_code
-    return [line for line in _lines_of(code) if line != frame.f_lineno]
+    code, here = frame.f_code, frame.f_lineno
+    for start, lines in _inlined_comprehensions(code):
+        if here in lines and frame.f_lasti >= start:
+            return []
+    return [line for line in _lines_of(code) if line != here]
 
 
 @lru_cache(maxsize=4096)
 def _lines_of(code: CodeType) -> tuple[int, ...]:
     """Those of its body. A jump into the prologue would make its cells or its generator anew."""
     body = next((i.offset for i in dis.get_instructions(code) if i.opname == "RESUME"), 0)
-    prologue = {line for start, _, line in code.co_lines() if start <= body}
-    return tuple(sorted({line for _, _, line in code.co_lines() if line} - prologue))
+    barred = {line for start, _, line in code.co_lines() if start <= body}
+    for _, lines in _inlined_comprehensions(code):
+        if len(lines) > 1:
+            barred.update(lines)
+    return tuple(sorted({line for _, _, line in code.co_lines() if line} - barred))
+
+
+@lru_cache(maxsize=4096)
+def _inlined_comprehensions(code: CodeType) -> tuple[tuple[int, range], ...]:
+    """Where each begins, and its lines. From 3.12, a jump out of one or into one can segfault."""
+    found = []
+    for each in dis.get_instructions(code):
+        at = each.positions
+        if each.opname == "LOAD_FAST_AND_CLEAR" and at and at.lineno and at.end_lineno:
+            found.append((each.offset, range(at.lineno, at.end_lineno + 1)))
+    return tuple(found)
 
 
 def _element(buffer: Any, bit: int) -> tuple[int, str]:

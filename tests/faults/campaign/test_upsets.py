@@ -1,8 +1,10 @@
 """What one upset does, and what counts as live data."""
 
+import contextlib
 import dataclasses
 import enum
 import functools
+import itertools
 import logging
 import sys
 import threading
@@ -250,6 +252,32 @@ def test_an_impossible_jump_changes_nothing(offset):
     with scripted(lambda at: at.jump(line) if at.step == 0 else None) as upsets:
         assert subjects.bubble([2, 1]) == [1, 2]
     assert upsets == []
+
+
+def comprehensions(rows):
+    doubled = [
+        [cell for _ in range(2)] if cell > 0 else "a cell that makes the line a long one"
+        for cell in rows
+    ]
+    for row in doubled:
+        for _ in row:
+            for _ in row:
+                seen = {cell: 1 for cell in row}
+    return [cell for cell in rows if cell in seen]
+
+
+def test_no_jump_into_or_out_of_a_comprehension_crashes_the_interpreter():
+    first = comprehensions.__code__.co_firstlineno
+    landed = 0
+    for step, line in itertools.product(range(50), range(first, first + 10)):
+
+        def jump(at, step=step, line=line):
+            return at.jump(line) if at.step == step else None
+
+        with scripted(jump) as upsets, contextlib.suppress(NameError, TypeError):
+            comprehensions([1, 2])
+        landed += len(upsets)
+    assert landed > 20
 
 
 def test_the_earlier_trace_function_comes_back():
