@@ -202,7 +202,10 @@ def _why_not_loaded(encoded: Encoded, buffers: list[Any]) -> BaseException | Non
 def _reduce_error(error: Any) -> Any:
     """An exception's own pickle calls its class with `args`, which few constructors take."""
     kind = type(error)
-    has_own_way = _is_python(kind.__reduce__, kind.__reduce_ex__) or kind in copyreg.dispatch_table
+    # Importing Dask has tblib register every exception class, without regard to its constructor.
+    reducer = copyreg.dispatch_table.get(kind)
+    is_registered = reducer is not None and not _is_from_tblib(reducer)
+    has_own_way = is_registered or _is_python(kind.__reduce__, kind.__reduce_ex__)
     if has_own_way or not _is_python(kind.__new__, kind.__init__):
         return NotImplemented
     _, args, *state = error.__reduce__()
@@ -210,6 +213,10 @@ def _reduce_error(error: Any) -> Any:
         args = error.message, error.exceptions
     slots = {slot.__name__: getattr(error, slot.__name__, None) for slot in slots_of(kind)}
     return _rebuild_error, (kind, args), {**slots, **(state[0] if state else {})} or None
+
+
+def _is_from_tblib(reducer: object) -> bool:
+    return str(getattr(reducer, "__module__", "")).startswith("tblib.")
 
 
 def _rebuild_error(kind: Any, args: tuple[Any, ...]) -> Any:

@@ -1,5 +1,6 @@
 """Stored pickles load, also after what they name has moved."""
 
+import copyreg
 import importlib
 import json
 import subprocess
@@ -64,6 +65,13 @@ class Several(ExceptionGroup):
 def test_an_exception_comes_back_whatever_its_constructor_takes(error):
     copy = codec.decode(*codec.encode(error))
     assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))
+
+
+def test_an_exception_comes_back_after_dask_has_had_tblib_register_it(monkeypatch):
+    tblib = pytest.importorskip("tblib.pickling_support")
+    monkeypatch.setitem(copyreg.dispatch_table, Several, tblib.pickle_exception)
+    copy = codec.decode(*codec.encode(Several([Greeting("me")])))
+    assert str(copy.exceptions[0]) == "hello me"
 
 
 class Point(tuple):
