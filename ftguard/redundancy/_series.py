@@ -142,7 +142,10 @@ class SeriesGuard(CheckedGuard):
         objection = await test.objection(
             call, series.inputs, version, result, series.arguments, verdict
         )
-        return seal if objection is None else objection
+        try:
+            return seal if objection is None else objection
+        finally:
+            del objection  # the traceback of its cause can lead back to this frame
 
     async def _judge_again(self, series: Series, result: Any) -> Any:
         """The result changed after it was sealed, so the verdict on it no longer counts."""
