@@ -262,7 +262,7 @@ def comprehensions(rows):
     for row in doubled:
         for _ in row:
             for _ in row:
-                seen = {cell: 1 for cell in row}
+                seen = {cell: [cell] for cell in row}
     return [cell for cell in rows if cell in seen]
 
 
