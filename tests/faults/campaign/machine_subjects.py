@@ -3,6 +3,7 @@
 import asyncio
 import os
 import random
+import signal
 import threading
 import time
 from array import array
@@ -17,6 +18,12 @@ def hold(data):
     for _ in range(8000):
         pass
     return data
+
+
+def block_signals_when_hit(zeros):
+    if any(hold(zeros)):
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    return "the same answer"
 
 
 def hold_a_copy(data):

@@ -185,3 +185,8 @@ def test_the_level_never_changes_silently(monkeypatch, held, bare):
     monkeypatch.setattr(platform, "machine", lambda: "arm64")
     with pytest.raises(CampaignError, match="needs ptrace on Linux x86-64"):
         flips(subjects.sleep)
+
+
+def test_a_masked_flip_that_stops_the_timer_does_not_end_the_campaign():
+    report = flips(subjects.block_signals_when_hit, (bytearray(3000),), trials=6, kinds="memory")
+    assert report.trials == 6

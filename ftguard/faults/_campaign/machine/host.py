@@ -35,7 +35,7 @@ _TIME_EVERY = 32  # trials between fault-free runs, which time the call and chec
 _FIRST_TIMINGS = 5
 _WINDOW = 1.15  # times the call's usual length, so that the end of a slow run is hit too
 _MARGIN = 5000  # nanoseconds more, since a short call varies by more than that factor
-_MOST_MISSES = 20_000
+_MOST_MISSES, _MISSES_FOR_A_RUNNER = 20_000, 500
 _MOST_EMPTY_STOPS = 20
 _MOST_FLIPS = 1024
 _FAILING_SHARE = 0.15  # of the trials with many flips; more, and they would hide one another
@@ -140,11 +140,14 @@ class Session:
                 return flips.flip_memory(runner, stratum, count, settings, rng)
             return flips.flip_register(runner, stratum, settings, rng)
 
-        for _ in range(_MOST_MISSES):
+        for misses in range(1, _MOST_MISSES + 1):
             usual = sorted(self._recent)[len(self._recent) * 3 // 4]
             delay = rng.randrange(child.HEAD_START + int(_WINDOW * usual * 1e9) + _MARGIN)
             if run := self._run(stratum == UNCHANGED, delay, flip):
                 return run
+            # A masked flip may have spoilt its timer or signal mask, which no rewind mends.
+            if misses % _MISSES_FOR_A_RUNNER == 0:
+                self._dismiss(stratum == UNCHANGED)
         raise CampaignError(
             "the timer never stops the call: it is too short, or it blocks signals. "
             "Give it more work to do"
