@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -17,7 +18,7 @@ ordinary: set[type] = {*ATOMS, list, dict, set, frozenset, tuple}
 
 def note_type(cls: type) -> None:
     adapter = adapter_of_type(cls)
-    if adapter.has_bookmarks:
+    if adapter.has_bookmarks or adapter.is_watched:
         return
     if not (_is_file(cls) or is_iterator(cls) or is_unfinished(cls) or is_future(cls)):
         if len(ordinary) > 4096:  # classes can be made without end
@@ -39,6 +40,9 @@ def stream_of(value: Any, *, protect_items: bool) -> Stream | None:
             return _Bookmarked(value, adapter.bookmark(value))
         except Exception:  # such as a version of its library that keeps the body elsewhere
             return Stream(value)
+    if adapter.is_watched:
+        with suppress(Exception):  # as when another thread is using it
+            return _Watched(value, adapter.watch(value))
     if _is_file(cls):
         with suppress(Exception):
             if _can(value, "seekable", True):
@@ -69,6 +73,26 @@ class _Bookmarked(Stream):
 
     def rewind(self) -> None:
         self._bookmark(self.source)
+
+
+class _Watched(Stream):
+    """It cannot be rewound, but can tell an attempt that finds the work of an earlier one in it."""
+
+    def __init__(self, source: Any, is_unchanged: Callable[[], bool]) -> None:
+        super().__init__(source)
+        self._is_unchanged = is_unchanged
+        self._is_used = False
+
+    def lend(self) -> Any:
+        self.replays = True
+        if self._is_used:
+            with suppress(Exception):
+                self.replays = self._is_unchanged()
+        self._is_used = True
+        return self.source
+
+    def copy(self, concurrent: bool) -> Any:
+        return self.lend()
 
 
 class _File(Stream):

@@ -150,6 +150,54 @@ def test_the_advice_of_that_warning_works_and_silences_it(session, order):
     assert [stored(session, each) for each in (Order.total, Line.amount)] == [[100], [1, 2]]
 
 
+def flushing(session):
+    session.add(Line())
+    session.flush()
+
+
+def changing_a_column(session):
+    session.get(Order, 1).total = 0
+
+
+@pytest.mark.parametrize("work", [lambda s: s.add(Line()), flushing, changing_a_column])
+@pytest.mark.parametrize(
+    "guard",
+    [
+        recovery_block([lambda session: 1]),
+        retry(on=OSError, wait=0),
+        n_version([lambda session: 1, lambda session: 1]),
+    ],
+    ids=["recovery_block", "retry", "n_version"],
+)
+def test_an_attempt_that_finds_anothers_work_in_its_session_gives_a_warning(
+    session, order, guard, work
+):
+    failures = [OSError()]
+
+    @guard
+    def place(session):
+        if failures:
+            work(session)
+            raise failures.pop()
+        return 1
+
+    with pytest.warns(RollbackWarning, match="did to session .*begin_nested"):
+        assert place(session) == 1
+
+
+@pytest.mark.parametrize("undo", ["savepoint", "rollback"])
+def test_a_session_that_was_left_clean_gives_no_warning(session, order, undo):
+    @recovery_block([flushing])
+    def place(session):
+        undoable = session.begin_nested() if undo == "savepoint" else session
+        flushing(session)
+        undoable.rollback()
+        raise OSError
+
+    place(session)
+    assert len(stored(session, Line.id)) == 2
+
+
 def test_a_row_in_no_session_is_rolled_back_with_its_relationships(session):
     order = Order(total=1, lines=[first := Line(amount=1)])
     with failing(transaction(order)):
@@ -215,6 +263,19 @@ def test_a_row_of_an_async_session_stays_loaded():
         return seen
 
     assert asyncio.run(main()) == (100, False)
+
+
+def test_an_attempt_that_finds_a_row_in_its_async_session_gives_a_warning():
+    extension = pytest.importorskip("sqlalchemy.ext.asyncio")
+
+    @retry(on=OSError, wait=0)
+    async def place(session):
+        session.add(Order())
+        if len(session.new) == 1:
+            raise OSError
+
+    with pytest.warns(RollbackWarning, match="AsyncSession.*begin_nested"):
+        asyncio.run(place(extension.AsyncSession()))
 
 
 def test_rows_of_django_are_compared_by_their_fields_and_rolled_back():

@@ -70,6 +70,14 @@ class Adapter:
     def has_bookmarks(self) -> bool:
         return self._overrides("bookmark")
 
+    def watch(self, obj: Any) -> Callable[[], bool]:
+        """For a resource that keeps what an attempt did to it: tells if it is still as it was."""
+        return lambda: True
+
+    @cached_property
+    def is_watched(self) -> bool:
+        return self._overrides("watch")
+
     # State. No method of a user's class is run.
 
     @cached_property

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import sys
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,7 +29,6 @@ _SHARED = (
     "sqlalchemy.event",
     "sqlalchemy.ext.asyncio.engine",
     "sqlalchemy.ext.asyncio.scoping",
-    "sqlalchemy.ext.asyncio.session.AsyncSession",
     "sqlalchemy.ext.asyncio.session.async_sessionmaker",
     "sqlalchemy.orm.attributes.QueryableAttribute",
     "sqlalchemy.orm.collections.CollectionAdapter",
@@ -37,6 +36,7 @@ _SHARED = (
     "sqlalchemy.orm.scoping",
     "sqlalchemy.sql.schema",
 )
+_SESSIONS = "sqlalchemy.orm.session.Session", "sqlalchemy.ext.asyncio.session.AsyncSession"
 _COLLECTIONS = tuple(
     f"sqlalchemy.orm.collections.{name}" for name in ("InstrumentedList", "InstrumentedSet")
 )
@@ -48,11 +48,24 @@ _STATE = "_sa_instance_state"
 def adapter_for(cls: type) -> Adapter | None:
     if "_sa_class_manager" in vars(cls):
         return Row(cls)
+    if derives_from(cls, *_SESSIONS):
+        return Session(cls)
     if derives_from(cls, *_COLLECTIONS):
         return Collection(cls)
     if derives_from(cls, *_STATEMENTS) and not derives_from(cls, "sqlalchemy.sql.schema"):
         return Statement(cls)
     return Untouched(cls) if derives_from(cls, *_SHARED) else None
+
+
+class Session(Untouched):
+    """A row that a failed attempt added would be stored beside the one that the next adds."""
+
+    advice = _ADVICE
+
+    def watch(self, obj: Any) -> Callable[[], bool]:
+        changes = _changes_of(getattr(obj, "sync_session", obj))
+        before = _marked(changes)
+        return lambda: _holds_nothing_new(_marked(changes), before)
 
 
 class Statement(Constant):
@@ -337,6 +350,7 @@ class _Mark(NamedTuple):
     structure: object  # what only the database could take back
     rows: list[Any]  # keeps alive the objects whose ids are in `structure`
     columns: dict[int, dict[str, Any]]  # the unflushed values, by the id of their row
+    flushes: int
 
 
 class _ChangesAdapter(Adapter):
@@ -387,7 +401,19 @@ def _marked(changes: _Changes) -> _Mark:
             if added or removed:
                 links[id(row), name] = _ids(added), _ids(removed)
     members = set(_ids(session.new)), set(_ids(session.deleted))
-    return _Mark((changes.flushes, members, links), rows, columns)
+    return _Mark((changes.flushes, members, links), rows, columns, changes.flushes)
+
+
+def _holds_nothing_new(now: _Mark, before: _Mark) -> bool:
+    """A session that its user has rolled back may hold less than it did."""
+    if not now.rows and now.flushes <= before.flushes:
+        return True
+    return now.structure == before.structure and _value_ids(now) == _value_ids(before)
+
+
+def _value_ids(mark: _Mark) -> dict[tuple[int, str], int]:
+    rows = mark.columns.items()
+    return {(row, name): id(value) for row, values in rows for name, value in values.items()}
 
 
 def _forget_change(session: Any, row: Any, name: str) -> None:
