@@ -312,3 +312,17 @@ def test_pull_requests_among_issues_are_pointed_out(saved, caplog):
         read_failures(path)
     assert "pull requests (1)" in caplog.text
     assert read_failures(path, where="pull_request=").total == 5
+
+
+@pytest.mark.parametrize(
+    "months",
+    [
+        "März 2025,Feb. 2025,Jan. 2025,Dez. 2024,Nov. 2024,Okt. 2024",
+        "sept. 2024,août 2024,juil. 2024,juin 2024,mai 2024,avr. 2024",
+        "junio de 2024,mayo de 2024,abril de 2024,marzo de 2024,febrero de 2024,enero de 2024",
+        "ott-24,set-24,ago-24,lug-24,giu-24,mag-24",
+    ],
+)
+def test_months_in_other_languages_with_the_latest_first(saved, months):
+    found = read_failures(saved(by("when", months.split(","), COUNTS[::-1])))
+    assert (tuple(found.counts), found.unit) == (COUNTS, "months")

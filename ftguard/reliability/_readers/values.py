@@ -25,13 +25,32 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", "
 _FIGURES = re.compile(r"[\[(]*[-+.,]*\d[-+\d.,;:/eE\s\])]*")
 MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|-|\?|#(n/a|[a-z/0]+[!?])")
 ABOUT_A_NUMBER = re.compile(r"(?i)(approx\.?|about|around|circa|ca\.?|[~<>=])? ?[-+]?\.?\d")
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH = {name[:n]: month for month, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
+_MONTHS = (  # in English, German, French, Spanish, Italian, Portuguese and Dutch, without accents
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTH = {
+    name[:length]: month
+    for month, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in (3, 4, 10)
+    if name[:length] != "jui"  # juin or juillet
+}
 _DATE = re.compile(
     r"(?:\d.{4,18} (?:-|\u2013|to) |week [a-z]+ |w/[ce] )?"
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?"
-    r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?(?P<c>\d{1,4})"
+    r"(?P<a>\d{1,4}|[a-z]{3,10})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?"
+    r"(?P<b>\d{1,2}|[a-z]{3,10})(?:st|nd|rd|th)?[-/., ] ?(?P<c>\d{1,4})"
     r"(?:(?:t|,? +(?:at )?)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)?"
     r"(?:(?P<sign>[-+])(?P<east>\d\d?):?(?P<east_minutes>\d\d)?(?: [a-z]{3,4})?)?)?"
@@ -56,6 +75,13 @@ def plain(cell: Cell) -> str:
     """The cell as text, with ordinary digits, spaces and minus signs."""
     text = str(cell)
     return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+
+
+def _unaccented(cell: Cell) -> str:
+    text = plain(cell).lower()
+    if text.isascii():
+        return text
+    return "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
 
 
 def shown(cell: Cell) -> str:
@@ -86,7 +112,7 @@ def date(cell: Cell, *, day_first: bool) -> datetime | None:
     """The moment in `cell`. `day_first` matters only for forms like 01/02/2024."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, datetime) else None
-    if not (match := _DATE.fullmatch(plain(cell).lower())):
+    if not (match := _DATE.fullmatch(_unaccented(cell))):
         return None
     a, b, c = match["a"], match["b"], match["c"]
     if a.isdecimal() and len(a) == 4:
@@ -112,7 +138,7 @@ def date(cell: Cell, *, day_first: bool) -> datetime | None:
 
 def period(cell: Cell, unit: str | None = None) -> tuple[str, int] | None:
     """The unit and serial number of "Jan 2024", "2024-W05" or "Q1 2024". "Jan" is of year 0."""
-    text = plain(cell).lower()
+    text = _unaccented(cell).replace(" de ", " ")
     if unit in ("weeks", "months"):
         text = re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", text)
     parts = re.findall(r"[^\W\d]+|\d{1,4}", text[:30])
