@@ -200,7 +200,8 @@ class Inputs:
         """A run that returned nothing and changed only its own copy has worked in vain."""
         assert self._all is not None
         told = self._saving.told
-        if NoneType in told or self.streams or self._all.opaque:
+        reads_a_stream = any(stream.is_read for stream in self.streams.values())
+        if NoneType in told or reads_a_stream or self._all.opaque:
             return
         if not Agreement()(self._all.copy()[:2], [args, kwargs]):
             warn(

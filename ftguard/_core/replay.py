@@ -24,6 +24,7 @@ class Stream(Resource):
     """As itself, a stream that cannot be replayed, such as a pipe or a database cursor."""
 
     replays = False
+    is_read = True  # using it changes it, which is no change to the arguments
 
     def __init__(self, source: Any) -> None:
         self.source = source

@@ -78,6 +78,8 @@ class _Bookmarked(Stream):
 class _Watched(Stream):
     """It cannot be rewound, but can tell an attempt that finds the work of an earlier one in it."""
 
+    is_read = False
+
     def __init__(self, source: Any, is_unchanged: Callable[[], bool]) -> None:
         super().__init__(source)
         self._is_unchanged = is_unchanged

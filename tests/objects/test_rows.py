@@ -198,6 +198,14 @@ def test_a_session_that_was_left_clean_gives_no_warning(session, order, undo):
     assert len(stored(session, Line.id)) == 2
 
 
+def test_a_vote_that_is_given_a_session_still_warns_of_work_done_in_vain(session):
+    def append(session, items):
+        items.append(1)
+
+    with pytest.warns(RollbackWarning, match="changed its own copy"):
+        n_version([append, append])(append)(session, [])
+
+
 def test_a_row_in_no_session_is_rolled_back_with_its_relationships(session):
     order = Order(total=1, lines=[first := Line(amount=1)])
     with failing(transaction(order)):
