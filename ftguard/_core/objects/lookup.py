@@ -43,8 +43,9 @@ def adapter_of_type(cls: type) -> Adapter:
         forget()
     adapter = _adapters[cls] = _choose(vars(cls).get("__ftguard_copy_of__", cls))
     is_stream = any(hasattr(cls, name) for name in ("__next__", "__anext__", "seek", "read"))
-    needs_a_look = adapter.has_state or adapter.varies or adapter.needs_preparing or is_stream
-    if not (needs_a_look or adapter.is_watched) and not issubclass(cls, (tuple, frozenset)):
+    is_followed = is_stream or adapter.needs_preparing or adapter.is_watched
+    needs_a_look = adapter.has_state or adapter.varies or is_followed
+    if not needs_a_look and not issubclass(cls, (tuple, frozenset)):
         stateless.add(cls)
     return adapter
 

@@ -346,11 +346,18 @@ def _changes_of(session: Any) -> _Changes:
     return session.info[__name__]  # type: ignore[no-any-return]
 
 
+class _Structure(NamedTuple):
+    """What only the database could take back."""
+
+    flushes: int
+    members: object
+    links: object
+
+
 class _Mark(NamedTuple):
-    structure: object  # what only the database could take back
+    structure: _Structure
     rows: list[Any]  # keeps alive the objects whose ids are in `structure`
     columns: dict[int, dict[str, Any]]  # the unflushed values, by the id of their row
-    flushes: int
 
 
 class _ChangesAdapter(Adapter):
@@ -401,12 +408,12 @@ def _marked(changes: _Changes) -> _Mark:
             if added or removed:
                 links[id(row), name] = _ids(added), _ids(removed)
     members = set(_ids(session.new)), set(_ids(session.deleted))
-    return _Mark((changes.flushes, members, links), rows, columns, changes.flushes)
+    return _Mark(_Structure(changes.flushes, members, links), rows, columns)
 
 
 def _holds_nothing_new(now: _Mark, before: _Mark) -> bool:
     """A session that its user has rolled back may hold less than it did."""
-    if not now.rows and now.flushes <= before.flushes:
+    if not now.rows and now.structure.flushes <= before.structure.flushes:
         return True
     return now.structure == before.structure and _value_ids(now) == _value_ids(before)
 
